@@ -13,10 +13,14 @@ const (
 	inService = `job=~"$job", instance=~"$instance"`
 )
 
+// board builds the classic dashboard JSON. The SDK prefers its newer schema,
+// which older releases of Grafana cannot load.
+type board = dashboard.DashboardBuilder //nolint:staticcheck // see above
+
 // newBoard returns a dashboard with the settings and variables that both share.
-func newBoard(uid, title, description string) *dashboard.DashboardBuilder {
-	return dashboard.NewDashboardBuilder(title).
-		Uid(uid).Description(description).Tags([]string{"stageline"}).
+func newBoard(uid, title, description string) *board {
+	b := dashboard.NewDashboardBuilder(title) //nolint:staticcheck // see board
+	return b.Uid(uid).Description(description).Tags([]string{"stageline"}).
 		Readonly().Refresh("10s").Time("now-15m", "now").Timezone("browser").
 		Tooltip(dashboard.DashboardCursorSyncCrosshair).
 		WithVariable(dashboard.NewDatasourceVariableBuilder("datasource").Label("Data source").Type("prometheus")).
@@ -54,8 +58,13 @@ func jaegerVariable(s site) *dashboard.TextBoxVariableBuilder {
 		DefaultValue(dashboard.StringOrMap{String: &s.jaegerURL}).Current(option(s.jaegerURL, s.jaegerURL))
 }
 
-func link(title, url string) *dashboard.DashboardLinkBuilder {
-	return dashboard.NewDashboardLinkBuilder(title).Type(dashboard.DashboardLinkTypeLink).Url(url).Tags([]string{})
+// link stands in for the SDK's builder, which puts every link away in a menu.
+type link dashboard.DashboardLink
+
+// Build implements cog.Builder.
+func (l link) Build() (dashboard.DashboardLink, error) {
+	l.Type, l.Tags = dashboard.DashboardLinkTypeLink, []string{}
+	return dashboard.DashboardLink(l), nil
 }
 
 // cell is a column's value in the table row that was clicked.
@@ -64,21 +73,23 @@ func cell(column string) string {
 }
 
 // stageLink opens the stage of a table's row.
-func stageLink() *dashboard.DashboardLinkBuilder {
-	return link("Open this stage", "/d/"+stageUID+"?${datasource:queryparam}&${instance:queryparam}&${jaeger:queryparam}&${__url_time_range}"+
-		"&var-job="+cell("job")+"&var-line="+cell("line")+"&var-stage="+cell("stage"))
+func stageLink() link {
+	url := "/d/" + stageUID + "?${datasource:queryparam}&${instance:queryparam}&${jaeger:queryparam}&${__url_time_range}" +
+		"&var-job=" + cell("job") + "&var-line=" + cell("line") + "&var-stage=" + cell("stage")
+	return link{Title: "Open this stage", Url: &url}
 }
 
 // blockedTracesLink finds the runs in which a row's command was the last to end.
-func blockedTracesLink() *dashboard.DashboardLinkBuilder {
+func blockedTracesLink() link {
 	return tracesLink("Traces that this command held up", "stage", jaegerTag("lifecycle.blocking.command", cell("command")))
 }
 
 // failedTracesLink finds the runs in which a row's command had the row's outcome.
-func failedTracesLink() *dashboard.DashboardLinkBuilder {
+func failedTracesLink() link {
 	return tracesLink("Traces with this failure", "command", jaegerTag("lifecycle.outcome", cell("outcome")))
 }
 
-func tracesLink(title, spanColumn, tags string) *dashboard.DashboardLinkBuilder {
-	return link(title, jaegerSearch("${jaeger:raw}", cell("job"), cell(spanColumn))+"&tags="+tags).TargetBlank(true)
+func tracesLink(title, spanColumn, tags string) link {
+	url := jaegerSearch("${jaeger:raw}", cell("job"), cell(spanColumn)) + "&tags=" + tags
+	return link{Title: title, Url: &url, TargetBlank: true}
 }

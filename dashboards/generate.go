@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 
-	"github.com/grafana/grafana-foundation-sdk/go/dashboard"
 	"go.yaml.in/yaml/v3"
 )
 
@@ -37,7 +36,7 @@ func generate(s site) (map[string][]byte, error) {
 	return files, nil
 }
 
-func encodeDashboard(b *dashboard.DashboardBuilder) ([]byte, error) {
+func encodeDashboard(b *board) ([]byte, error) {
 	d, err := b.Build()
 	if err != nil {
 		return nil, err

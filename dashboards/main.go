@@ -56,6 +56,8 @@ func run(args []string) error {
 
 // write leaves the file readable by all: Grafana and Prometheus read it from
 // containers that run as other users.
+//
+//nolint:gosec // the wide permissions are the point
 func write(path string, content []byte) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err

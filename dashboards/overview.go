@@ -33,7 +33,7 @@ const (
 	stageLegend = "{{job}} {{line}} {{stage}}"
 )
 
-func overviewDashboard(s site) *dashboard.DashboardBuilder {
+func overviewDashboard(s site) *board {
 	b := newBoard(overviewUID, "stageline / Overview", "Traffic, errors, each stage against its budget, and which command to fix.").
 		WithVariable(anyOf(labelVariable("line", "Line", stageDuration.count().where(inService)))).
 		WithVariable(jaegerVariable(s))
@@ -44,7 +44,7 @@ func overviewDashboard(s site) *dashboard.DashboardBuilder {
 	return b
 }
 
-func addRequests(b *dashboard.DashboardBuilder) {
+func addRequests(b *board) {
 	requests := perSecond("job", httpDuration.count().where(inService))
 	// A status has no series until it is first sent, and no errors should read 0.
 	withStatus := func(pattern string) string {
@@ -70,7 +70,7 @@ func addRequests(b *dashboard.DashboardBuilder) {
 	b.WithPanel(alertList{})
 }
 
-func addStages(b *dashboard.DashboardBuilder) {
+func addStages(b *board) {
 	runs := perSecond(byStage, stageDuration.count().where(inLines))
 	b.WithRow(row(rowStages, "Stages"))
 	b.WithPanel(panel{
@@ -94,7 +94,7 @@ func addStages(b *dashboard.DashboardBuilder) {
 	}.graph(series(stageLegend, aggregate("max", byStage, oldestRunning.where(inLines)))).AxisSoftMax(1))
 }
 
-func addFailures(b *dashboard.DashboardBuilder) {
+func addFailures(b *board) {
 	b.WithRow(row(rowFailures, "Failures"))
 	b.WithPanel(panel{
 		id: panelFailingCommands, width: 12, unit: units.Short, title: "Failing commands",
@@ -106,7 +106,7 @@ func addFailures(b *dashboard.DashboardBuilder) {
 	}.graph(series("{{job}} {{outcome}}", perSecond("job, outcome", lineFailures.where(inLines)))))
 }
 
-func addTelemetry(b *dashboard.DashboardBuilder) {
+func addTelemetry(b *board) {
 	b.WithRow(row(rowTelemetry, "Telemetry"))
 	b.WithPanel(panel{
 		id: panelReplicas, width: 8, unit: units.Short, title: "Replicas reporting",

@@ -2,7 +2,6 @@ package main
 
 import (
 	"github.com/grafana/grafana-foundation-sdk/go/common"
-	"github.com/grafana/grafana-foundation-sdk/go/dashboard"
 	"github.com/grafana/grafana-foundation-sdk/go/heatmap"
 	"github.com/grafana/grafana-foundation-sdk/go/prometheus"
 	"github.com/grafana/grafana-foundation-sdk/go/units"
@@ -31,21 +30,21 @@ const (
 	commandLegend = "{{module}} {{command}}"
 )
 
-func stageDashboard(s site) *dashboard.DashboardBuilder {
+func stageDashboard(s site) *board {
 	b := newBoard(stageUID, "stageline / Stage", "One stage: its durations, commands, steps and failures, with links to traces.").
 		WithVariable(labelVariable("line", "Line", stageDuration.count().where(inService)).
 			Current(option("customer", "customer"))).
 		WithVariable(labelVariable("stage", "Stage", stageDuration.count().where(inLine)).
 			Current(option("resolve_page_deps", "resolve_page_deps"))).
 		WithVariable(jaegerVariable(s)).
-		Link(link("Overview", "/d/"+overviewUID).Icon("dashboard").IncludeVars(true).KeepTime(true))
+		Link(link{Title: "Overview", Url: new("/d/" + overviewUID), Icon: "dashboard", IncludeVars: true, KeepTime: true})
 	addStageDurations(b)
 	addCommands(b)
 	addStageFailures(b)
 	return b
 }
 
-func addStageDurations(b *dashboard.DashboardBuilder) {
+func addStageDurations(b *board) {
 	buckets := series("{{le}}", perSecond("le", stageDuration.buckets().where(inStage))).
 		Format(prometheus.PromQueryFormatHeatmap).Exemplar(true)
 	b.WithRow(row(rowStage, "The stage"))
@@ -77,7 +76,7 @@ func addStageDurations(b *dashboard.DashboardBuilder) {
 	}.graph(series("{{job}} {{instance}}", "topk(10, "+aggregate("max", "job, instance", oldestRunning.where(inStage))+")")).AxisSoftMax(1))
 }
 
-func addCommands(b *dashboard.DashboardBuilder) {
+func addCommands(b *board) {
 	runs := perSecond("", stageDuration.count().where(inStage))
 	b.WithRow(row(rowCommands, "Its commands"))
 	b.WithPanel(panel{
@@ -98,7 +97,7 @@ func addCommands(b *dashboard.DashboardBuilder) {
 	}.graph(series(commandLegend+": {{step}}", quantile(0.95, "module, command, step", stepDuration, inStage)).Exemplar(true)))
 }
 
-func addStageFailures(b *dashboard.DashboardBuilder) {
+func addStageFailures(b *board) {
 	b.WithRow(row(rowStageFailures, "Its failures"))
 	b.WithPanel(panel{
 		id: panelFailures, width: 12, unit: units.Short, title: "Failing commands",
