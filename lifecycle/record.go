@@ -1,0 +1,202 @@
+package lifecycle
+
+import (
+	"encoding/hex"
+	"time"
+)
+
+// Outcome is how a line, stage, command or step ended.
+type Outcome uint8
+
+// The outcomes. Their names, as String gives them, are label values.
+const (
+	// OutcomeSkipped marks what did not run. It appears in no span or series.
+	OutcomeSkipped Outcome = iota
+	// OutcomeOK is success, an early answer included.
+	OutcomeOK
+	// OutcomeError is a returned error.
+	OutcomeError
+	// OutcomePanic is a panic or runtime.Goexit.
+	OutcomePanic
+	// OutcomeTimeout is a [Timeout], or any other deadline, that passed.
+	OutcomeTimeout
+	// OutcomeCanceled is a client that left, an abort or a sibling's failure.
+	OutcomeCanceled
+)
+
+// String returns "skipped", "ok", "error", "panic", "timeout" or "canceled".
+func (o Outcome) String() string {
+	names := [...]string{"skipped", "ok", "error", "panic", "timeout", "canceled"}
+	if int(o) >= len(names) {
+		return "unknown"
+	}
+	return names[o]
+}
+
+// Failed reports an error, a panic or a timeout: the outcomes that are the
+// service's own fault.
+func (o Outcome) Failed() bool {
+	return o == OutcomeError || o == OutcomePanic || o == OutcomeTimeout
+}
+
+// Record is the one measurement of a run. Observers share it and must not
+// change it. It keeps the run's values alive, so copy what is to be stored.
+// Later releases may add fields to it and to its parts.
+type Record struct {
+	Line Line
+	// Route is the template of the page, such as "/products/{id}", or empty.
+	Route string
+	Start time.Time
+	// Timing is that of the line, which ends before clear. Err is an [*Error].
+	Timing
+	// Stages has one entry for each stage of the [LinePlan], in its order.
+	Stages []StageRecord
+	// Steps are in the order in which they began.
+	Steps []StepRecord
+	// DroppedSteps counts the steps that ran unmeasured, past the limit of a run.
+	DroppedSteps int
+	Trace        TraceRecord
+	// HTTP is nil unless the run served a request.
+	HTTP *HTTPRecord
+}
+
+// Timing is when a part of a run ran, and how it ended.
+type Timing struct {
+	// Begin and End are measured from the record's Start.
+	Begin, End time.Duration
+	// Duration is what series and budgets count: End minus Begin, but only up
+	// to the first byte where a streamed response began in between.
+	Duration time.Duration
+	Outcome  Outcome
+	Err      error
+}
+
+// StageRecord is one stage of a run.
+type StageRecord struct {
+	Stage Stage
+	Timing
+	// Budget is the one that applied to this run; zero is none.
+	Budget time.Duration
+	// Commands leaves out the page actions that did not match.
+	Commands []CommandRecord
+	// Blocker is the index in Commands of the one that ended last, and Blocking
+	// is what the stage would have saved had that command been instant. Both
+	// mean nothing for a skipped stage.
+	Blocker  int
+	Blocking time.Duration
+}
+
+// OverBudget reports whether the stage took longer than its budget.
+func (s *StageRecord) OverBudget() bool { return s.Budget > 0 && s.Duration > s.Budget }
+
+// CommandRecord is one command of a run.
+type CommandRecord struct {
+	Plan *CommandPlan
+	// Index is the command's position in its [StagePlan].
+	Index int
+	Timing
+}
+
+// StepRecord is one [Step] of a run.
+type StepRecord struct {
+	Name string
+	// Stage and Command lead to the step's command: Stages[Stage].Commands[Command].
+	Stage, Command int
+	// Parent is the index in Steps of the step around this one, or -1.
+	Parent int
+	Timing
+}
+
+// HTTPRecord is the request that a run served.
+type HTTPRecord struct {
+	// Method is a known method, or "_OTHER".
+	Method string
+	// Path is what the client sent, without the query: any bytes, any length.
+	Path string
+	// Status is 101 after a hijack, and 499 when the client left unanswered.
+	Status int
+	// FirstByte is when the response began, measured from the record's Start.
+	FirstByte time.Duration
+	// Streamed marks a response that was flushed or hijacked, or is a download.
+	Streamed bool
+}
+
+// TraceID is a W3C trace id.
+type TraceID [16]byte
+
+// String returns the id in hex, or "" for the zero id of an untraced run.
+func (id TraceID) String() string {
+	if id == (TraceID{}) {
+		return ""
+	}
+	var buf [2 * len(id)]byte
+	hex.Encode(buf[:], id[:])
+	return string(buf[:])
+}
+
+// TraceRecord is what became of a run's trace. It is zero without tracing.
+type TraceRecord struct {
+	ID TraceID
+	// SpanID is the id of the line's span.
+	SpanID [8]byte
+	// Sampled means that the sampler chose the run when it started.
+	Sampled bool
+	// Kept means that its spans were handed on for export: it was sampled, or
+	// it was kept for its KeepReason.
+	Kept bool
+	// Refused means that it had a KeepReason, but the rate limit was reached.
+	Refused bool
+	// KeepReason is "failure", "status_5xx", "budget", or empty.
+	KeepReason string
+}
+
+// Failed reports whether the line, or clear, ended in an error, a panic or a
+// timeout. An optional command does not count.
+func (r *Record) Failed() bool {
+	for i := range r.Stages {
+		if r.Stages[i].Outcome.Failed() {
+			return true
+		}
+	}
+	return r.Outcome.Failed()
+}
+
+// OverBudget reports whether any stage took longer than its budget.
+func (r *Record) OverBudget() bool {
+	for i := range r.Stages {
+		if r.Stages[i].OverBudget() {
+			return true
+		}
+	}
+	return false
+}
+
+// count sets Duration. cut is the first byte of a stream, or negative.
+func (t *Timing) count(cut time.Duration) {
+	t.Duration = t.End - t.Begin
+	if t.Begin <= cut && cut < t.End {
+		t.Duration = cut - t.Begin
+	}
+}
+
+// settle derives the durations and the blame from a stage's raw times.
+func (s *StageRecord) settle(cut time.Duration) {
+	if s.Outcome == OutcomeSkipped {
+		return
+	}
+	s.count(cut)
+	last, before := s.Begin, s.Begin
+	for i := range s.Commands {
+		c := &s.Commands[i]
+		if c.Outcome == OutcomeSkipped {
+			continue
+		}
+		c.count(cut)
+		if end := c.Begin + c.Duration; end >= last {
+			before, last, s.Blocker = last, end, i
+		} else {
+			before = max(before, end)
+		}
+	}
+	s.Blocking = last - before
+}

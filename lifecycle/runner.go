@@ -1,0 +1,166 @@
+package lifecycle
+
+import (
+	"context"
+	"fmt"
+	"net/url"
+	"strings"
+	"sync/atomic"
+
+	"github.com/stageline/stageline/internal/door"
+	"github.com/stageline/stageline/internal/names"
+)
+
+// Runner runs the lines of one application. Its wiring never changes after
+// [New], and it is safe for concurrent use.
+type Runner struct {
+	runnerDoor
+	definitions []definition
+	commands    []*commandDecl
+	budgets     []*budgetDecl
+	observers   []Observer
+	lines       map[Line]*variants
+	providers   map[*tokenKey]*provider
+	routes      *names.Set
+
+	singletons     scope
+	backlog        backlog
+	unfinishedInit atomic.Pointer[run]
+	ready          atomic.Bool
+}
+
+// variants are the forms in which a line runs. Observers learn of the last two
+// only when they are asked for, so that no series exists without cause.
+type variants struct {
+	plain    *line
+	handled  func() *line // with a wrapped handler
+	reported func() *line // as a browser ran it
+}
+
+// New builds a Runner. It checks all the wiring, and reports every problem in
+// one error that says where each was made.
+func New(opts ...Option) (*Runner, error) {
+	w := &wiring{lines: standardLines()}
+	w.apply(caller(), opts)
+	w.insertStages()
+	w.checkCommands()
+	w.checkBudgets()
+	providers := w.resolveProviders()
+	if err := w.err(); err != nil {
+		return nil, err
+	}
+
+	r := &Runner{
+		definitions: w.lines,
+		commands:    w.commands,
+		budgets:     w.budgets,
+		observers:   w.observers,
+		lines:       map[Line]*variants{},
+		providers:   providers,
+		routes:      names.NewSet(maxRoutes),
+	}
+	r.runnerDoor = door.To((*inside)(r))
+	for _, def := range w.lines {
+		v := &variants{plain: r.compile(def, nil), handled: r.handledLine(def), reported: r.reportedLine(def)}
+		if err := r.attach(v.plain); err != nil {
+			return nil, err
+		}
+		r.lines[def.line] = v
+	}
+	return r, nil
+}
+
+// RunOption sets up one run.
+type RunOption func(*runConfig)
+
+type runConfig struct {
+	method    string
+	url       *url.URL
+	values    map[*tokenKey]value
+	noActions bool
+	err       error
+}
+
+// Page tells a run which page it is for, so that page actions and page budgets
+// apply. target is a path or a URL, after an optional method that defaults to
+// GET: "/products/42", "POST https://shop.example/cart".
+func Page(target string) RunOption {
+	method, rest, ok := strings.Cut(target, " ")
+	if !ok || strings.Contains(method, "/") {
+		method, rest = "GET", target
+	}
+	u, err := url.Parse(strings.TrimSpace(rest))
+	if err == nil && u.Host == "" && !strings.HasPrefix(u.Path, "/") {
+		err = fmt.Errorf(`%q is neither a URL nor a path that starts with "/"`, rest)
+	}
+	return func(c *runConfig) {
+		c.method, c.url = method, u
+		if err != nil {
+			c.err = fmt.Errorf("stageline: page: %w", err)
+		}
+	}
+}
+
+// Run runs a line, and returns after clear. Its error is an [*Error], or
+// several joined where clear or close add their own.
+//
+// [LineClose] first waits, as long as ctx allows, for the clear work of earlier
+// requests. After a failed [LineInit] it closes only what had started: a close
+// command runs if the init command of the same module and name succeeded; with
+// no such twin, if any init command of its module did, or the module has none.
+func (r *Runner) Run(ctx context.Context, line Line, opts ...RunOption) error {
+	var cfg runConfig
+	if len(opts) > 0 {
+		cfg = configure(opts)
+	}
+	var pending error
+	if line == LineClose {
+		r.ready.Store(false)
+		pending = r.backlog.drain(ctx)
+	}
+	_, err := r.run(ctx, line, &cfg)
+	return join(pending, err)
+}
+
+func configure(opts []RunOption) runConfig {
+	var cfg runConfig
+	for _, opt := range opts {
+		if opt != nil {
+			opt(&cfg)
+		}
+	}
+	return cfg
+}
+
+func (r *Runner) run(ctx context.Context, name Line, cfg *runConfig) (ran *run, err error) {
+	v, err := r.lookUp(name)
+	if err != nil {
+		return nil, err
+	}
+	if cfg.err != nil {
+		return nil, cfg.err
+	}
+	ran = r.newRun(v.plain, cfg, "")
+	if name == LineInit {
+		r.unfinishedInit.Store(ran)
+	}
+	ran.begin(ctx, nil)
+	// Deferred, because a command may end this goroutine with runtime.Goexit.
+	defer func() {
+		ran.endLine()
+		err = join(ran.rec.Err, ran.clear())
+	}()
+	ran.runBody()
+	return ran, nil
+}
+
+func (r *Runner) lookUp(name Line) (*variants, error) {
+	if v := r.lines[name]; v != nil {
+		return v, nil
+	}
+	known := make([]string, len(r.definitions))
+	for i, def := range r.definitions {
+		known[i] = string(def.line)
+	}
+	return nil, fmt.Errorf("stageline: there is no line %q; add it with Define, or use one of: %s", name, strings.Join(known, ", "))
+}
