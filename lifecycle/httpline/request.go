@@ -1,0 +1,131 @@
+package httpline
+
+import (
+	"context"
+	"net/http"
+	"strings"
+
+	"github.com/stageline/stageline/lifecycle"
+)
+
+// Request returns the request that the run serves, or nil if there is none.
+//
+// Each call returns a copy of its own, so parallel commands may parse forms
+// without a race, and no change to it reaches the handler. Its body starts at
+// the first byte: what a command reads is kept for the handler, up to 10 MiB,
+// and reading further fails. What the handler has read first is gone.
+func Request(ctx context.Context) *http.Request {
+	x := exchangeOf(ctx)
+	if x == nil {
+		return nil
+	}
+	x.mu.Lock()
+	r := x.template.Clone(ctx)
+	x.mu.Unlock()
+	switch {
+	case !hasBody(r):
+		return r
+	case x.body == nil:
+		r.Body = (&sharedBody{taken: true}).commandReader()
+		return r
+	}
+	r.Body = x.body.commandReader()
+	if r.MultipartForm == nil && strings.HasPrefix(strings.ToLower(r.Header.Get("Content-Type")), "multipart/") {
+		// The server removes the temporary files of its own request only. After
+		// the run there is no body left to make any from.
+		_ = lifecycle.Cleanup(ctx, func(context.Context) error {
+			if r.MultipartForm == nil {
+				return nil
+			}
+			return r.MultipartForm.RemoveAll()
+		})
+	}
+	return r
+}
+
+func hasBody(r *http.Request) bool { return r.Body != nil && r.Body != http.NoBody }
+
+// shareRequest prepares for readers other than the handler.
+func (x *exchange) shareRequest() {
+	r := x.original
+	// Trailers that were not announced reach the server's request alone.
+	surprise := r.ContentLength < 0 && r.Trailer == nil && r.ProtoMajor == 1
+	if hasBody(r) && (x.run.Lingers() || surprise) {
+		x.body = &sharedBody{source: r.Body}
+	}
+	if x.run.Lingers() {
+		// Commands may outlast the request, so they get copies of a copy that
+		// neither the handler nor other middleware writes to.
+		x.template = r.Clone(x)
+	}
+}
+
+// handOver makes the request for a handler.
+func (x *exchange) handOver(ctx context.Context) *http.Request {
+	from := x.original
+	if x.handed != nil {
+		from = x.handed
+	}
+	r := from.WithContext(ctx)
+	if x.body != nil && x.handed == nil {
+		r.Body = x.body.handlerReader(func() {
+			if r.Trailer == nil && x.original.Trailer != nil {
+				r.Trailer = x.original.Trailer
+			}
+		})
+	}
+	x.handed = r
+	return r
+}
+
+// takeBack carries what the handler did to its request over to the original,
+// where the server and outer middleware look for it. It writes only what has
+// changed, so that it races with no reader that the handler would not have.
+func (x *exchange) takeBack() {
+	if x.body != nil {
+		x.body.over.Store(true)
+	}
+	from, to := x.handed, x.original
+	if from == nil {
+		return
+	}
+	x.mu.Lock() // the original may be the template
+	defer x.mu.Unlock()
+	if from.Pattern != to.Pattern {
+		to.Pattern = from.Pattern
+		copyPathValues(to, from)
+	}
+	carry(&to.MultipartForm, from.MultipartForm)
+	carry(&to.RemoteAddr, from.RemoteAddr)
+	carry(&to.Method, from.Method)
+	carry(&to.Host, from.Host)
+	carry(&to.URL, from.URL)
+	if to.Form == nil && from.Form != nil {
+		to.Form, to.PostForm = from.Form, from.PostForm
+		if x.run.Lingers() {
+			// The body is gone, so clear gets the form that the handler read.
+			parsed := (&http.Request{Form: from.Form, PostForm: from.PostForm}).Clone(x)
+			x.template.Form, x.template.PostForm = parsed.Form, parsed.PostForm
+		}
+	}
+}
+
+func carry[T comparable](to *T, v T) {
+	if *to != v {
+		*to = v
+	}
+}
+
+func copyPathValues(to, from *http.Request) {
+	for rest := from.Pattern; ; {
+		var name string
+		var found bool
+		if _, rest, found = strings.Cut(rest, "{"); !found {
+			return
+		}
+		name, rest, _ = strings.Cut(rest, "}")
+		if name = strings.TrimSuffix(name, "..."); name != "$" {
+			to.SetPathValue(name, from.PathValue(name))
+		}
+	}
+}
