@@ -1,0 +1,231 @@
+package trace
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	oteltrace "go.opentelemetry.io/otel/trace"
+
+	"github.com/stageline/stageline/internal/host"
+	"github.com/stageline/stageline/internal/replay"
+	"github.com/stageline/stageline/lifecycle"
+)
+
+// runTracer makes the spans of one run. A live run and a replayed one go through
+// the same code: a span that nobody started early is started when it is ended.
+type runTracer struct {
+	*lineTracer
+	rec *lifecycle.Record
+
+	// What the line's span is started from, each time.
+	parent    context.Context
+	request   *host.Request // nil unless the line's span is a server span
+	userAgent string
+	options   []oteltrace.SpanStartOption
+
+	line  node
+	nodes []node // the stages, then all commands; nil unless spans are being made
+	steps []node
+
+	// Room for the above, so that an unsampled run allocates little.
+	optionRoom [4]oteltrace.SpanStartOption
+	attrRoom   [3]attribute.KeyValue
+}
+
+type node struct {
+	ctx  context.Context
+	span oteltrace.Span
+}
+
+func (l *lineTracer) start(ctx context.Context, rec *lifecycle.Record, req *host.Request) (context.Context, host.RunTracer) {
+	t := &runTracer{lineTracer: l, rec: rec, parent: ctx}
+	t.options = append(t.optionRoom[:0], oteltrace.WithTimestamp(rec.Start))
+	if req != nil {
+		// A span of this process around the request is its server span already.
+		if outer := oteltrace.SpanContextFromContext(ctx); !outer.IsValid() || outer.IsRemote() {
+			t.serve(req)
+		}
+	}
+	t.startLine(t.parent)
+
+	sc := t.line.span.SpanContext()
+	sampled := sc.IsSampled() && t.line.span.IsRecording()
+	rec.Trace = lifecycle.TraceRecord{ID: lifecycle.TraceID(sc.TraceID()), SpanID: sc.SpanID(), Sampled: sampled}
+	if sampled {
+		t.keepSpans()
+	}
+	return t.line.ctx, t
+}
+
+func (t *runTracer) startLine(ctx context.Context) {
+	name := t.name
+	if t.request != nil {
+		name = methodName(t.rec.HTTP.Method)
+	}
+	t.line.ctx, t.line.span = t.tracer.Start(ctx, name, t.options...) //nolint:spancheck // endLine ends it.
+}
+
+func (t *runTracer) keepSpans() {
+	t.rec.Trace.Kept = true
+	t.nodes = make([]node, t.position(len(t.rec.Stages), 0))
+}
+
+// position is where a command's node is.
+func (t *runTracer) position(stage, command int) int {
+	at := len(t.rec.Stages) + command
+	for i := range stage {
+		at += len(t.rec.Stages[i].Commands)
+	}
+	return at
+}
+
+func (t *runTracer) open(n *node, parent context.Context, name string, begin time.Duration) context.Context { //nolint:revive // parent is data here.
+	n.ctx, n.span = t.tracer.Start(parent, name, oteltrace.WithTimestamp(t.rec.Start.Add(begin))) //nolint:spancheck // endStages ends it.
+	return n.ctx
+}
+
+// Stage implements host.RunTracer.
+func (t *runTracer) Stage(ctx context.Context, stage int) context.Context {
+	s := &t.rec.Stages[stage]
+	return t.open(&t.nodes[stage], ctx, string(s.Stage), s.Begin)
+}
+
+// Command implements host.RunTracer.
+func (t *runTracer) Command(ctx context.Context, stage, command int) context.Context {
+	c := &t.rec.Stages[stage].Commands[command]
+	return t.open(&t.nodes[t.position(stage, command)], ctx, c.Plan.Name, c.Begin)
+}
+
+// Step implements host.RunTracer.
+func (t *runTracer) Step(ctx context.Context, name string, begin time.Duration) context.Context {
+	t.steps = append(t.steps, node{})
+	return t.open(&t.steps[len(t.steps)-1], ctx, name, begin)
+}
+
+// LineEnded implements host.RunTracer.
+func (t *runTracer) LineEnded() {
+	t.rec.Trace.KeepReason = keepReason(t.rec)
+	if t.line.span.IsRecording() {
+		t.endLine()
+	}
+	if !t.rec.Trace.Sampled && t.rec.Trace.KeepReason != "" {
+		t.replay()
+	}
+}
+
+// Ended implements host.RunTracer.
+func (t *runTracer) Ended() {
+	last := len(t.rec.Stages) - 1
+	if last < 0 || t.rec.Stages[last].Stage != lifecycle.StageClear {
+		return
+	}
+	if trace := &t.rec.Trace; trace.KeepReason == "" {
+		if trace.KeepReason = keepReason(t.rec); trace.KeepReason != "" && !trace.Sampled {
+			t.replay()
+		}
+	}
+	t.endStages(true)
+}
+
+func keepReason(rec *lifecycle.Record) string {
+	switch {
+	case rec.Failed():
+		return "failure"
+	case rec.HTTP != nil && rec.HTTP.Status >= http.StatusInternalServerError:
+		return "status_5xx"
+	case rec.OverBudget():
+		return "budget"
+	}
+	return ""
+}
+
+// replay makes the spans of a dropped run from its record, under the ids that
+// its log lines, its header and the services that it called have seen.
+func (t *runTracer) replay() {
+	trace := &t.rec.Trace
+	if trace.ID == (lifecycle.TraceID{}) {
+		return
+	}
+	ctx := t.parent
+	if !oteltrace.SpanContextFromContext(ctx).IsValid() {
+		// A parent with a trace id and no span id gives a root span in that trace.
+		ctx = oteltrace.ContextWithSpanContext(ctx, oteltrace.NewSpanContext(oteltrace.SpanContextConfig{TraceID: oteltrace.TraceID(trace.ID)}))
+	}
+	ticket := &replay.Ticket{Allow: t.keep.Allow, SpanID: trace.SpanID}
+	t.startLine(replay.With(ctx, ticket))
+	trace.Refused = ticket.Refused()
+	if t.line.span.IsRecording() && t.line.span.SpanContext().IsSampled() {
+		t.keepSpans()
+		t.endLine()
+	} else {
+		t.line.span.End()
+	}
+}
+
+// endLine ends the line's span, and all beneath it but those of clear.
+func (t *runTracer) endLine() {
+	t.endStages(false)
+	t.describeLine(t.line.span)
+	t.end(t.line.span, &t.rec.Timing)
+}
+
+func (t *runTracer) end(span oteltrace.Span, timing *lifecycle.Timing) {
+	span.End(oteltrace.WithTimestamp(t.rec.Start.Add(timing.End)))
+}
+
+// endStages ends the spans of clear, or those of all other stages.
+func (t *runTracer) endStages(ofClear bool) {
+	if t.nodes == nil {
+		return
+	}
+	chosen := func(s *lifecycle.StageRecord) bool { return (s.Stage == lifecycle.StageClear) == ofClear }
+	for i := range t.rec.Stages {
+		if s := &t.rec.Stages[i]; chosen(s) && s.Outcome != lifecycle.OutcomeSkipped {
+			t.endStage(i, s)
+		}
+	}
+	for i := range t.rec.Steps {
+		if s := &t.rec.Steps[i]; chosen(&t.rec.Stages[s.Stage]) {
+			t.endStep(i, s)
+		}
+	}
+}
+
+func (t *runTracer) endStage(i int, s *lifecycle.StageRecord) {
+	stage := &t.nodes[i]
+	if stage.span == nil {
+		t.Stage(t.line.ctx, i)
+	}
+	commands := t.nodes[t.position(i, 0):]
+	for k := range s.Commands {
+		c := &s.Commands[k]
+		if c.Outcome == lifecycle.OutcomeSkipped {
+			continue
+		}
+		if commands[k].span == nil {
+			t.Command(stage.ctx, i, k)
+		}
+		t.describeCommand(commands[k].span, i, c)
+		t.end(commands[k].span, &c.Timing)
+	}
+	t.describeStage(stage.span, i, s)
+	t.end(stage.span, &s.Timing)
+}
+
+func (t *runTracer) endStep(i int, s *lifecycle.StepRecord) {
+	if missing := i + 1 - len(t.steps); missing > 0 {
+		t.steps = append(t.steps, make([]node, missing)...)
+	}
+	step := &t.steps[i]
+	if step.span == nil {
+		parent := t.nodes[t.position(s.Stage, s.Command)]
+		if s.Parent >= 0 {
+			parent = t.steps[s.Parent]
+		}
+		t.open(step, parent.ctx, s.Name, s.Begin)
+	}
+	t.describeStep(step.span, s)
+	t.end(step.span, &s.Timing)
+}
