@@ -35,8 +35,12 @@ func (in *inside) InFlight(line Line) []Flight { return in.lines[line].plain.hoo
 // Continue is Run for a browser: the run starts with the values that were set
 // in from, which may be nil, and runs page actions only if asked to. The Run
 // and the Record are nil only if the line or the page is invalid.
-func (in *inside) Continue(ctx context.Context, line Line, from *Run, actions bool, opts ...RunOption) (*Run, *Record, error) {
-	cfg := configure(opts)
+//
+// show, if not nil, is called after a line that succeeded and before its clear
+// stage and clean-ups, while the run's values are still good. It is not for
+// LineInit.
+func (in *inside) Continue(ctx context.Context, line Line, from *Run, actions bool, show func(context.Context), opts ...RunOption) (*Run, *Record, error) {
+	r, cfg := (*Runner)(in), configure(opts)
 	cfg.noActions = !actions
 	if from != nil {
 		if inherited := from.run.values.snapshot(); inherited != nil {
@@ -44,7 +48,25 @@ func (in *inside) Continue(ctx context.Context, line Line, from *Run, actions bo
 			cfg.values = inherited
 		}
 	}
-	ran, err := (*Runner)(in).run(ctx, line, &cfg)
+	var ran *run
+	var err error
+	if v := r.lines[line]; show == nil || v == nil || cfg.err != nil {
+		ran, err = r.run(ctx, line, &cfg)
+	} else {
+		ran = r.newRun(v.plain, &cfg, "")
+		ran.begin(ctx, nil)
+		func() {
+			// Deferred, because a command or show may call runtime.Goexit.
+			defer func() { err = join(ran.rec.Err, ran.clear()) }()
+			func() {
+				defer ran.endLine()
+				ran.runBody()
+			}()
+			if ran.rec.Outcome == OutcomeOK {
+				show(&ran.root)
+			}
+		}()
+	}
 	if ran == nil {
 		return nil, nil, err
 	}
