@@ -1,0 +1,59 @@
+package viewer
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/stageline/stageline/internal/names"
+	"github.com/stageline/stageline/lifecycle"
+)
+
+const (
+	maxFlights = 100 // in one answer
+	// stuckWithoutBudget stands in for the budget of a stage that has none, as in init.
+	stuckWithoutBudget = 5 * time.Second
+)
+
+// inFlight lists the runs under way that match: stuck ones first, streams and
+// other expected waits last, and the oldest first among equals.
+func (p *plan) inFlight(match func(*lifecycle.Flight) bool) []flightView {
+	p.mu.Lock()
+	sources := slices.Clone(p.flights)
+	p.mu.Unlock()
+	views := []flightView{}
+	for _, list := range sources {
+		for _, f := range list() {
+			if match(&f) {
+				views = append(views, viewFlight(&f))
+			}
+		}
+	}
+	slices.SortFunc(views, func(a, b flightView) int {
+		return cmp.Or(cmp.Compare(b.urgency(), a.urgency()), a.Start.Compare(b.Start))
+	})
+	return views
+}
+
+func viewFlight(f *lifecycle.Flight) flightView {
+	view := flightView{
+		Line: f.Line, TraceID: f.TraceID.String(), Method: f.Method, Path: names.Clip(f.Path, maxPath),
+		Start: f.Start, Elapsed: millis(time.Since(f.Start)), Stage: f.Stage, StageElapsed: millis(f.StageElapsed),
+		Budget: millis(f.Budget), Expected: f.Expected, Waiting: []commandName{},
+		Stuck: !f.Expected && f.StageElapsed > cmp.Or(f.Budget, stuckWithoutBudget),
+	}
+	for i := range f.Waiting {
+		view.Waiting = append(view.Waiting, nameOf(&f.Waiting[i]))
+	}
+	return view
+}
+
+func (f *flightView) urgency() int {
+	switch {
+	case f.Stuck:
+		return 2
+	case f.Expected:
+		return 0
+	}
+	return 1
+}
