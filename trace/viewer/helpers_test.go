@@ -1,0 +1,129 @@
+package viewer_test
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	sdktrace "go.opentelemetry.io/otel/sdk/trace"
+	oteltrace "go.opentelemetry.io/otel/trace"
+	"go.uber.org/goleak"
+
+	"github.com/stageline/stageline/lifecycle"
+	"github.com/stageline/stageline/trace"
+	"github.com/stageline/stageline/trace/viewer"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+const (
+	ms      = time.Millisecond
+	user    = lifecycle.StageResolveUserDeps
+	deps    = lifecycle.StageResolvePageDeps
+	traceID = "4bf92f3577b34da6a3ce929d0e0e4736"
+)
+
+// These types read the JSON as a user's program would.
+type (
+	overview struct {
+		Findings                   []blame
+		Costs                      []part
+		InFlight                   []flight `json:"in_flight"`
+		InFlightTotal              int      `json:"in_flight_total"`
+		Recent, Slow, Failed, Once struct {
+			Total int
+			Runs  []run
+		}
+		Lines []part
+	}
+	lookup struct {
+		Runs     []run
+		InFlight []flight `json:"in_flight"`
+	}
+	blame struct {
+		Reason, Stage, Module, Command string
+		Runs                           int
+	}
+	flight struct {
+		Stage           string
+		Stuck, Expected bool
+		Waiting         []part
+	}
+	run struct {
+		ID                         int
+		Line, Path, Outcome, Error string
+		Clearing                   bool
+		JaegerURL                  string `json:"jaeger_url"`
+		DroppedSteps               int    `json:"dropped_steps"`
+		Blame                      blame
+		Stages                     []part
+	}
+	// part is a line, stage, command or step.
+	part struct {
+		Line, Stage, Command, Step, Outcome, Error string
+		Runs, Depth, Failures                      int
+		Blocker                                    bool
+		Share                                      float64
+		Blocking                                   float64 `json:"blocking_ms"`
+		Budget                                     float64 `json:"budget_ms"`
+		P50                                        float64 `json:"p50_ms"`
+		P95                                        float64 `json:"p95_ms"`
+		Stages, Commands, Steps                    []part
+	}
+)
+
+func open(opts ...viewer.Option) *viewer.Viewer {
+	return viewer.New(append(opts, viewer.Allow(func(*http.Request) bool { return true }))...)
+}
+
+func newApp(t testing.TB, v *viewer.Viewer, opts ...lifecycle.Option) *lifecycle.Runner {
+	t.Helper()
+	app, err := lifecycle.New(append(opts, lifecycle.Observe(v))...)
+	require.NoError(t, err)
+	return app
+}
+
+func traced(sampler sdktrace.Sampler) lifecycle.Option {
+	return lifecycle.Observe(trace.New(sdktrace.NewTracerProvider(sdktrace.WithSampler(sampler))))
+}
+
+// inTrace makes a run part of the trace traceID.
+func inTrace(ctx context.Context) context.Context {
+	id, _ := oteltrace.TraceIDFromHex(traceID)
+	return oteltrace.ContextWithRemoteSpanContext(ctx,
+		oteltrace.NewSpanContext(oteltrace.SpanContextConfig{TraceID: id, SpanID: oteltrace.SpanID{1}}))
+}
+
+// get needs no socket, so it works on synctest's clock.
+func get(h http.Handler, target string) *httptest.ResponseRecorder {
+	w := httptest.NewRecorder()
+	h.ServeHTTP(w, httptest.NewRequest(http.MethodGet, target, nil))
+	return w
+}
+
+func read[T overview | lookup](t testing.TB, v *viewer.Viewer, query string) (data T) {
+	t.Helper()
+	w := get(v, "/?format=json&"+query)
+	require.Equal(t, http.StatusOK, w.Code, w.Body.String())
+	require.NoError(t, json.Unmarshal(w.Body.Bytes(), &data))
+	return data
+}
+
+func nothing(context.Context) error { return nil }
+
+// takes is for synctest's clock only.
+func takes(d time.Duration) func(context.Context) error {
+	return func(context.Context) error { time.Sleep(d); return nil }
+}
+
+func until(release <-chan struct{}) func(context.Context) error {
+	return func(context.Context) error { <-release; return nil }
+}
+
+func fails(err error) func(context.Context) error { return func(context.Context) error { return err } }
+
+func culprit(name string) string { return `<h2 class="culprit">` + name + `</h2>` }
