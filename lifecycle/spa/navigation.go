@@ -60,9 +60,18 @@ func (t *tab) follow(n *navigation) {
 	case failure != nil:
 		t.fail(n, failure)
 	case rec != nil && rec.Outcome == lifecycle.OutcomeCanceled && !n.inBar:
-		// A command has aborted it, and the old page stays.
+		t.stay(n)
 	default:
 		t.fail(n, err)
+	}
+}
+
+// stay keeps the old page, after a command has aborted n.
+func (t *tab) stay(n *navigation) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.current == n {
+		t.dropPending()
 	}
 }
 
@@ -97,7 +106,7 @@ func (t *tab) present(ctx context.Context, n *navigation) (err error) {
 		return err
 	}
 	t.mu.Lock()
-	n.shown = ctx.Err() == nil
+	n.shown, t.drawn = ctx.Err() == nil, n.to.page
 	t.mu.Unlock()
 	// After back and forward, the browser restores the position itself.
 	if moved && n.shown {

@@ -203,12 +203,26 @@ func TestAFailedNavigationGoesToTheServer(t *testing.T) {
 	})
 }
 
+func TestThePageMatchesTheAddressAfterAnAbort(t *testing.T) {
+	inTab(t, func(t *testing.T, f *fake) {
+		release := make(chan struct{})
+		f.wire(lifecycle.Action("/slow", "slow", func(context.Context) error { <-release; return nil }),
+			lifecycle.Action("/guarded", "guard", func(ctx context.Context) error {
+				lifecycle.Current(ctx).Abort(errBroken)
+				return nil
+			})).start()
+		f.traverse("/slow")
+		f.click("/guarded")
+		close(release)
+		assert.Equal(t, []string{"show /", "show /slow"}, f.take())
+	})
+}
+
 func TestOnErrorIsForPagesThatWereNotShown(t *testing.T) {
-	for mode, want := range map[Mode]string{ModeBefore: "failed /bad", ModeAfter: "show /bad"} {
+	for mode, want := range map[Mode]string{ModeBefore: "failed /bad: broken", ModeAfter: "show /bad"} {
 		inTab(t, func(t *testing.T, f *fake) {
 			f.wire(lifecycle.Action("/bad", "load", broken)).start(Actions(mode), OnError(func(ctx context.Context, err error) {
-				assert.ErrorIs(t, err, errBroken)
-				f.note("failed " + URL(ctx).Path)
+				f.note("failed " + URL(ctx).Path + ": " + errors.Unwrap(err).Error())
 			}))
 			f.traverse("/bad")
 			assert.Equal(t, []string{"show /", want}, f.take())

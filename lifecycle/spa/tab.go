@@ -34,6 +34,7 @@ type tab struct {
 
 	mu      sync.Mutex
 	bar     address // what the address bar has
+	drawn   string  // the page that was shown last
 	current *navigation
 }
 
@@ -108,7 +109,7 @@ func (t *tab) traversed(href string) {
 	if moved {
 		t.begin(&navigation{to: to, inBar: true})
 	} else {
-		t.dropPending(errReplaced)
+		t.dropPending()
 	}
 }
 
@@ -120,7 +121,7 @@ func (t *tab) hidden(cached bool) {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.dropPending(errReplaced) // or it would finish when the user comes back
+	t.dropPending() // or it would finish when the user comes back
 }
 
 // navigate starts a navigation from code that ran for from, which may be nil.
@@ -173,8 +174,13 @@ func (t *tab) begin(n *navigation) bool {
 
 // dropPending aborts a navigation that has not reached the address bar, as the
 // browser does with its own. The caller holds mu.
-func (t *tab) dropPending(cause error) {
-	if !t.current.inBar {
-		t.current.abort(cause)
+func (t *tab) dropPending() {
+	if t.current.inBar {
+		return
+	}
+	t.current.abort(errReplaced)
+	if t.drawn != t.bar.page {
+		// It had replaced a back or forward, whose page is still owed.
+		t.begin(&navigation{to: t.bar, inBar: true})
 	}
 }
