@@ -20,7 +20,7 @@ func TestTheLastOfParallelCommandsIsBlamedForItsLead(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		v := open()
 		app := newApp(t, v, lifecycle.Budget(deps, 250*ms), lifecycle.On(lifecycle.StageInit, "connect", takes(time.Second)),
-			lifecycle.On(user, "session", takes(25*ms)),
+			lifecycle.On(user, "session", takes(25*ms)), lifecycle.On(lifecycle.StageClear, "audit", takes(400*ms)),
 			lifecycle.On(deps, "a", takes(10*ms)), lifecycle.On(deps, "c", takes(300*ms)), lifecycle.On(deps, "b", takes(200*ms)))
 		require.NoError(t, app.Run(t.Context(), lifecycle.LineCustomer))
 		require.NoError(t, app.Run(t.Context(), lifecycle.LineInit))
@@ -37,7 +37,7 @@ func TestTheLastOfParallelCommandsIsBlamedForItsLead(t *testing.T) {
 		}, o.Costs)
 		require.Equal(t, []blame{{Reason: "budget", Stage: string(deps), Command: "c", Runs: 1}}, o.Findings)
 		require.Contains(t, get(v, "/").Body.String(), culprit("c"))
-		require.Contains(t, get(v, "/?run=1").Body.String(), "<b>100 ms</b> sooner")
+		require.Contains(t, get(v, "/?run=1").Body.String(), "<b>100 ms</b> for it alone")
 
 		time.Sleep(6 * time.Minute)
 		o = read[overview](t, v, "")
@@ -100,14 +100,14 @@ func TestAHungCommandIsNamedWhileItHangs(t *testing.T) {
 		app := newApp(t, v, traced(sdktrace.NeverSample()),
 			lifecycle.On(deps, "quick", nothing), lifecycle.Module("stock", lifecycle.On(deps, "count", until(release))))
 		go func() { _ = app.Run(inTrace(t.Context()), lifecycle.LineCustomer) }()
-		synctest.Wait()
+		time.Sleep(time.Second)
 		require.Equal(t, []flight{{Stage: string(deps), Waiting: []part{{Command: "count"}}}}, read[overview](t, v, "").InFlight)
-		require.Empty(t, read[overview](t, v, "").Findings, "it is still within its budget")
+		require.Empty(t, read[overview](t, v, "").Findings, "so far it is only slow")
 
 		for range 120 {
 			go func() { _ = app.Run(t.Context(), lifecycle.LineCustomer) }()
 		}
-		time.Sleep(time.Second)
+		time.Sleep(3 * time.Second)
 		o := read[overview](t, v, "")
 		require.Equal(t, []blame{{Reason: "stuck", Stage: string(deps), Module: "stock", Command: "count", Runs: 121}}, o.Findings)
 		require.Len(t, o.InFlight, 100)
@@ -127,7 +127,8 @@ func TestAHungCommandIsNamedWhileItHangs(t *testing.T) {
 func TestAStreamIsNotStuck(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		v, release := open(), make(chan struct{})
-		go get(httpline.Wrap(newApp(t, v), http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		app := newApp(t, v)
+		go get(httpline.Wrap(app, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			_ = http.NewResponseController(w).Flush()
 			<-release
 		})), "/events")
@@ -149,7 +150,7 @@ func TestARunInClearAlreadyHasItsWaterfall(t *testing.T) {
 		app := newApp(t, v, traced(sdktrace.NeverSample()),
 			lifecycle.On(deps, "load", takes(ms)), lifecycle.On(lifecycle.StageClear, "audit", until(release)))
 		go func() { _ = app.Run(inTrace(t.Context()), lifecycle.LineCustomer) }()
-		time.Sleep(time.Second)
+		time.Sleep(3 * time.Second)
 		found := read[lookup](t, v, "trace="+traceID)
 		require.Equal(t, []flight{{Stage: "clear", Stuck: true, Waiting: []part{{Command: "audit"}}}}, found.InFlight)
 		require.Len(t, found.Runs, 1)

@@ -11,8 +11,9 @@ import (
 
 const (
 	maxFlights = 100 // in one answer
-	// stuckWithoutBudget stands in for the budget of a stage that has none, as in init.
-	stuckWithoutBudget = 5 * time.Second
+	// stuckAfter keeps a stage that is merely slow, or has no budget, from being
+	// called stuck at once.
+	stuckAfter = 2 * time.Second
 )
 
 // inFlight lists the runs under way that match: stuck ones first, streams and
@@ -40,7 +41,7 @@ func viewFlight(f *lifecycle.Flight) flightView {
 		Line: f.Line, TraceID: f.TraceID.String(), Method: f.Method, Path: names.Clip(f.Path, maxPath),
 		Start: f.Start, Elapsed: millis(time.Since(f.Start)), Stage: f.Stage, StageElapsed: millis(f.StageElapsed),
 		Budget: millis(f.Budget), Expected: f.Expected, Waiting: []commandName{},
-		Stuck: !f.Expected && f.StageElapsed > cmp.Or(f.Budget, stuckWithoutBudget),
+		Stuck: !f.Expected && f.StageElapsed > max(f.Budget, stuckAfter),
 	}
 	for i := range f.Waiting {
 		view.Waiting = append(view.Waiting, nameOf(&f.Waiting[i]))

@@ -154,7 +154,7 @@ func TestJSONKeepsItsShape(t *testing.T) {
 		go func() { _ = app.Run(inTrace(t.Context()), "job") }()
 		httpline.Wrap(app, answers(200)).ServeHTTP(httptest.NewRecorder(),
 			httptest.NewRequestWithContext(inTrace(t.Context()), http.MethodGet, "/cart", nil))
-		time.Sleep(time.Second)
+		time.Sleep(3 * time.Second)
 
 		// Line numbers move, and times are in the machine's zone.
 		unstable := regexp.MustCompile(`"(source|since|start)":"[^"]*"`)

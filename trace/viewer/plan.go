@@ -183,15 +183,15 @@ func (s *stageTotals) view() stageView {
 	return stage
 }
 
-// rank orders commands by blocking time. A slow start is no cost to clients, so
-// init and close stay out.
+// rank orders commands by blocking time. No client waits for init, close or clear,
+// so those stay out.
 func rank(lines []lineView) []cost {
 	costs := []cost{}
 	var total float64
 	for _, l := range lines {
 		for _, s := range l.Stages {
 			for _, c := range s.Commands {
-				if c.Blocking > 0 && !once(l.Line) {
+				if c.Blocking > 0 && !once(l.Line) && s.Stage != lifecycle.StageClear {
 					costs = append(costs, cost{Line: l.Line, Stage: s.Stage, commandView: c})
 					total += float64(c.Blocking)
 				}

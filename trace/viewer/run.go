@@ -154,10 +154,10 @@ func lightestKept(steps []lifecycle.StepRecord) (least time.Duration, ties int) 
 }
 
 func (r *run) copyTo(dst *run) {
-	path, stages, commands, steps := dst.path[:0], dst.stages[:0], dst.commands[:0], dst.steps[:0]
+	path, stages := append(dst.path[:0], r.path...), append(dst.stages[:0], r.stages...)
+	commands, steps := append(dst.commands[:0], r.commands...), append(dst.steps[:0], r.steps...)
 	*dst = *r
-	dst.path, dst.stages = append(path, r.path...), append(stages, r.stages...)
-	dst.commands, dst.steps = append(commands, r.commands...), append(steps, r.steps...)
+	dst.path, dst.stages, dst.commands, dst.steps = path, stages, commands, steps
 }
 
 func timingOf(t *lifecycle.Timing, errorLimit int) timing {
@@ -168,13 +168,13 @@ func timingOf(t *lifecycle.Timing, errorLimit int) timing {
 	return copied
 }
 
-var queryInText = regexp.MustCompile(`\?[^\s"?=]+=[^\s"]*`)
+var queryInText = regexp.MustCompile(`\?[^\s"?=]*=[^\s"]*`)
 
 // errorText cuts query strings out, because net/http's errors quote whole URLs.
 func errorText(err error, limit int) string {
 	text := names.Clip(err.Error(), limit)
 	if strings.Contains(text, "?") {
-		text = queryInText.ReplaceAllLiteralString(text, "?…")
+		text = names.Clip(queryInText.ReplaceAllLiteralString(text, "?…"), limit)
 	}
 	return strings.Clone(text) // a short text may be a slice of a huge one
 }

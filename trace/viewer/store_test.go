@@ -177,7 +177,8 @@ func TestRunsReadersAndNewRunnersAtOnce(t *testing.T) {
 		wg.Go(func() {
 			app, err := lifecycle.New(lifecycle.Observe(v), traced(sdktrace.NeverSample()),
 				lifecycle.On(deps, "x", fails(errors.New("no"))), lifecycle.On(lifecycle.StageClear, "y", nothing))
-			if !assert.NoError(t, err) {
+			if err != nil {
+				t.Error(err)
 				return
 			}
 			for i := range 200 {
