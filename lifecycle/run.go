@@ -180,15 +180,16 @@ func (r *run) runStage(ctx context.Context, i int) {
 	if def.handled {
 		commands = slots[:len(slots)-1]
 	}
-	if n := len(commands); n > 0 {
+	for k := range commands {
 		r.commandRan = true
-		if n > 1 {
-			r.parallel.Add(n - 1)
+		// An optional command gets a goroutine of its own, since the run has to
+		// survive its runtime.Goexit.
+		if s := &commands[k]; k == len(commands)-1 && !s.decl.plan.Optional {
+			s.run(ctx)
+		} else {
+			r.parallel.Add(1)
+			go s.runParallel(ctx)
 		}
-		for k := range n - 1 {
-			go commands[k].runParallel(ctx)
-		}
-		commands[n-1].run(ctx)
 	}
 	if !def.handled {
 		return
@@ -204,10 +205,10 @@ func (r *run) runStage(ctx context.Context, i int) {
 
 // await waits for the commands, and takes the first early answer among them.
 func (r *run) await(i int, slots []slot) {
+	r.parallel.Wait()
 	if len(slots) == 1 {
 		r.clock = r.rec.Stages[i].Commands[0].End // no need to read the clock again
 	} else {
-		r.parallel.Wait()
 		r.clock = r.elapsed()
 	}
 	for k := range slots {
