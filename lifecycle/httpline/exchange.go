@@ -116,6 +116,7 @@ func (x *exchange) serve() {
 	switch failure, early := x.run.Result(); {
 	case failure != nil:
 		x.fail(failure)
+	case x.writer.status != 0: // a stage after generate_page is too late to answer
 	case early != nil:
 		x.call(x.run.AnswerContext(), early.(*answer).handler) //nolint:forcetypeassert // The only host.Answer.
 	case x.wrapper.next == nil:
@@ -205,6 +206,7 @@ func (x *exchange) finish(returned bool) {
 	if x.writer.status == 0 && returned {
 		// The status is left to the server, or to middleware further out.
 		x.stamp()
+		x.writer.keepTimingOutOfTrailer(status)
 	}
 	if x.writer.status == 0 {
 		x.firstByte = -1

@@ -76,8 +76,11 @@ func slowest(entries []timingEntry, room int) []timingEntry {
 	})
 	kept := entries[:0]
 	for _, e := range entries {
-		if size := e.to - e.from; size <= room {
+		size := e.to - e.from
+		if size <= room {
 			kept, room = append(kept, e), room-size
+		} else if size < maxTimingSize/8 { // one endless name must not push all others out
+			break
 		}
 	}
 	slices.SortFunc(kept, func(a, b timingEntry) int { return a.from - b.from })

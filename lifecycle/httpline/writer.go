@@ -2,6 +2,7 @@ package httpline
 
 import (
 	"bufio"
+	"errors"
 	"io"
 	"io/fs"
 	"net"
@@ -15,7 +16,7 @@ import (
 const downloadSize = 1 << 20
 
 // writer watches a response for its first byte, its status and signs of a
-// stream. It passes every call on as it came, and makes none of its own.
+// stream. It passes every call on as it came.
 type writer struct {
 	http.ResponseWriter
 	x       *exchange
@@ -42,8 +43,16 @@ func (w *writer) begin() {
 	case w.status != 0:
 	case w.implied != http.StatusOK:
 		w.WriteHeader(w.implied)
-	case w.commit(http.StatusOK) && w.timingIsTrailer():
-		w.ResponseWriter.WriteHeader(http.StatusOK)
+	case w.commit(http.StatusOK):
+		w.keepTimingOutOfTrailer(http.StatusOK)
+	}
+}
+
+// keepTimingOutOfTrailer makes the header final now, if our entries would
+// otherwise be sent a second time.
+func (w *writer) keepTimingOutOfTrailer(status int) {
+	if w.timingIsTrailer() {
+		w.ResponseWriter.WriteHeader(status)
 		w.removeTiming()
 	}
 }
@@ -133,7 +142,7 @@ func (w *writer) readFrom(src io.Reader) (int64, error) {
 	w.x.stream(false)
 	n, err := to.ReadFrom(src)
 	switch {
-	case first && n == 0:
+	case first && n == 0 && !errors.Is(err, http.ErrContentLength): // nothing reached the server
 		w.status = 0
 		w.removeTiming()
 	case first && w.timingIsTrailer():
