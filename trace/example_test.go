@@ -1,0 +1,43 @@
+package trace_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log"
+
+	sdktrace "go.opentelemetry.io/otel/sdk/trace"
+	"go.opentelemetry.io/otel/sdk/trace/tracetest"
+
+	"github.com/stageline/stageline/exporters"
+	"github.com/stageline/stageline/lifecycle"
+	"github.com/stageline/stageline/trace"
+)
+
+// A provider of your own keeps slow and failed runs once it has the sampler and
+// the id generator of package exporters.
+func Example() {
+	exporter := tracetest.NewInMemoryExporter()
+	sampler := sdktrace.ParentBased(sdktrace.TraceIDRatioBased(0))
+
+	tp := sdktrace.NewTracerProvider(
+		sdktrace.WithSyncer(exporter),
+		sdktrace.WithSampler(exporters.Sampler(sampler)), sdktrace.WithIDGenerator(exporters.IDGenerator()),
+	)
+	app, err := lifecycle.New(
+		lifecycle.Observe(trace.New(tp)),
+		lifecycle.On(lifecycle.StageResolveUserDeps, "session", func(context.Context) error { return errors.New("no store") }),
+	)
+	if err != nil {
+		log.Fatal(err)
+	}
+	_ = app.Run(context.Background(), lifecycle.LineCustomer)
+
+	for _, span := range exporter.GetSpans() {
+		fmt.Println(span.Name)
+	}
+	// Output:
+	// session
+	// resolve_user_deps
+	// customer
+}
