@@ -154,11 +154,13 @@ func lightestKept(steps []lifecycle.StepRecord) (least time.Duration, ties int) 
 }
 
 func (r *run) copyTo(dst *run) {
-	path, stages := append(dst.path[:0], r.path...), append(dst.stages[:0], r.stages...)
-	commands, steps := append(dst.commands[:0], r.commands...), append(dst.steps[:0], r.steps...)
+	room := *dst
 	*dst = *r
-	dst.path, dst.stages, dst.commands, dst.steps = path, stages, commands, steps
+	dst.path, dst.stages = refill(room.path, r.path), refill(room.stages, r.stages)
+	dst.commands, dst.steps = refill(room.commands, r.commands), refill(room.steps, r.steps)
 }
+
+func refill[T any](room, from []T) []T { return append(room[:0], from...) }
 
 func timingOf(t *lifecycle.Timing, errorLimit int) timing {
 	copied := timing{begin: t.Begin, end: t.End, duration: t.Duration, outcome: t.Outcome}
