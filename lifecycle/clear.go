@@ -28,7 +28,7 @@ func (r *run) clear() (err error) {
 	}()
 	if r.hasClear() {
 		r.clock = r.elapsed()
-		r.runStage(context.WithoutCancel(r.root.Context), r.line.body)
+		r.runStage(&r.detached, r.line.body)
 	}
 	return nil
 }
@@ -37,7 +37,7 @@ func (r *run) cleanUp(s *scope) error {
 	if s.closeIfIdle() {
 		return nil
 	}
-	err := s.close(context.WithoutCancel(&r.root))
+	err := s.close(&frame{Context: &r.detached, at: r.root.at})
 	if err == nil {
 		return nil
 	}
@@ -49,8 +49,11 @@ func (r *run) finish() {
 		r.rec.Stages[r.line.body].settle(-1)
 		r.steps.seal(r, len(r.rec.Stages), -1)
 	}
-	r.cancel(nil)
-	r.flight.remove()
+	r.ctx.end()
+	if r.web != nil && r.web.stopTimer != nil {
+		r.web.stopTimer()
+	}
+	defer r.flight.remove() // last, so that a run is never neither in flight nor ended
 	r.publishEnd()
 }
 

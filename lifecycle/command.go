@@ -31,18 +31,19 @@ func (s *slot) error() *Error {
 	}
 }
 
+// begin is called on the run's goroutine, whose stack has already grown to what
+// starting a span needs.
 func (s *slot) begin(ctx context.Context, at time.Duration) {
 	s.record().Begin = at
 	s.Context = s.at.run.traceCommand(ctx, s.at.stage, s.at.command)
 }
 
-func (s *slot) runParallel(ctx context.Context) {
+func (s *slot) runParallel() {
 	defer s.at.run.parallel.Done()
-	s.run(ctx)
+	s.run()
 }
 
-func (s *slot) run(ctx context.Context) {
-	s.begin(ctx, s.at.run.rec.Stages[s.at.stage].Begin)
+func (s *slot) run() {
 	var limit *timeout
 	if d := s.decl.plan.Timeout; d > 0 {
 		limit = newTimeout(s.Context, d)

@@ -85,7 +85,7 @@ func (r *Run) Abort(cause error) {
 	r.run.mu.Lock()
 	defer r.run.mu.Unlock()
 	r.run.aborted = true
-	r.run.cancel(cause)
+	r.run.ctx.cancel(cause)
 }
 
 func (r *Run) slot() *slot { return &r.run.slotsOf(r.stage)[r.command] }

@@ -37,36 +37,17 @@ func (in *inside) InFlight(line Line) []Flight { return in.lines[line].plain.hoo
 // and the Record are nil only if the line or the page is invalid.
 //
 // show, if not nil, is called after a line that succeeded and before its clear
-// stage and clean-ups, while the run's values are still good. It is not for
-// LineInit.
+// stage and clean-ups, while the run's values are still good.
 func (in *inside) Continue(ctx context.Context, line Line, from *Run, actions bool, show func(context.Context), opts ...RunOption) (*Run, *Record, error) {
-	r, cfg := (*Runner)(in), configure(opts)
-	cfg.noActions = !actions
+	cfg := configure(opts)
+	cfg.noActions, cfg.show = !actions, show
 	if from != nil {
 		if inherited := from.run.values.snapshot(); inherited != nil {
 			maps.Copy(inherited, cfg.values)
 			cfg.values = inherited
 		}
 	}
-	var ran *run
-	var err error
-	if v := r.lines[line]; show == nil || v == nil || cfg.err != nil {
-		ran, err = r.run(ctx, line, &cfg)
-	} else {
-		ran = r.newRun(v.plain, &cfg, "")
-		ran.begin(ctx, nil)
-		func() {
-			// Deferred, because a command or show may call runtime.Goexit.
-			defer func() { err = join(ran.rec.Err, ran.clear()) }()
-			func() {
-				defer ran.endLine()
-				ran.runBody()
-			}()
-			if ran.rec.Outcome == OutcomeOK {
-				show(&ran.root)
-			}
-		}()
-	}
+	ran, err := (*Runner)(in).run(ctx, line, &cfg)
 	if ran == nil {
 		return nil, nil, err
 	}

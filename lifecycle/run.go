@@ -22,9 +22,9 @@ type run struct {
 	slots []slot
 
 	// root is the caller's context with the trace, and a frame outside any command.
-	root   frame
-	ctx    context.Context // what commands see
-	cancel context.CancelCauseFunc
+	root     frame
+	detached detached   // root without its cancellation
+	ctx      cancelable // what commands see
 
 	// These belong to the run's own goroutine.
 	clock      time.Duration // the latest boundary
@@ -100,10 +100,10 @@ func (r *run) elapsed() time.Duration { return time.Since(r.rec.Start) }
 func (r *run) begin(ctx context.Context, req *host.Request) {
 	r.rec.Start = time.Now()
 	r.root = frame{Context: r.traceRun(ctx, req), at: Run{run: r, stage: -1}}
+	r.detached.Context = r.root.Context
+	r.ctx.Context = r.root.Context
 	if r.web != nil && r.web.lingers {
-		r.ctx, r.cancel = r.web.linger(r.root.Context)
-	} else {
-		r.ctx, r.cancel = context.WithCancelCause(r.root.Context)
+		r.web.linger()
 	}
 	if f := r.hooks.flights; f != nil {
 		f.add(r)
@@ -123,7 +123,7 @@ func (r *run) runBody() {
 		if r.answer != nil || r.line.name != LineClose && !bare && r.stopped(def.name) {
 			break
 		}
-		r.runStage(r.ctx, i)
+		r.runStage(&r.ctx, i)
 	}
 	r.mu.Lock()
 	aborted := r.aborted
@@ -135,7 +135,7 @@ func (r *run) runBody() {
 
 // interruption asks the caller's context too, which may be a moment ahead.
 func (r *run) interruption() (Outcome, error) {
-	if outcome, err := interruption(r.ctx); err != nil || r.web == nil {
+	if outcome, err := interruption(&r.ctx); err != nil || r.web == nil {
 		return outcome, err
 	}
 	return interruption(r.root.Context)
@@ -158,7 +158,7 @@ func (r *run) fail(e *Error) {
 		r.failure = e
 	}
 	r.mu.Unlock()
-	r.cancel(e)
+	r.ctx.cancel(e)
 }
 
 func (r *run) failed() *Error {
@@ -182,13 +182,15 @@ func (r *run) runStage(ctx context.Context, i int) {
 	}
 	for k := range commands {
 		r.commandRan = true
+		s := &commands[k]
+		s.begin(ctx, r.clock)
 		// An optional command gets a goroutine of its own, since the run has to
 		// survive its runtime.Goexit.
-		if s := &commands[k]; k == len(commands)-1 && !s.decl.plan.Optional {
-			s.run(ctx)
+		if k == len(commands)-1 && !s.decl.plan.Optional {
+			s.run()
 		} else {
 			r.parallel.Add(1)
-			go s.runParallel(ctx)
+			go s.runParallel()
 		}
 	}
 	if !def.handled {

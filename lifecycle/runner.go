@@ -78,6 +78,7 @@ type runConfig struct {
 	url       *url.URL
 	values    map[*tokenKey]value
 	noActions bool
+	show      func(context.Context) // called between a line that succeeded and its clear
 	err       error
 }
 
@@ -147,10 +148,15 @@ func (r *Runner) run(ctx context.Context, name Line, cfg *runConfig) (ran *run, 
 	ran.begin(ctx, nil)
 	// Deferred, because a command may end this goroutine with runtime.Goexit.
 	defer func() {
-		ran.endLine()
 		err = join(ran.rec.Err, ran.clear())
 	}()
-	ran.runBody()
+	func() {
+		defer ran.endLine()
+		ran.runBody()
+	}()
+	if cfg.show != nil && ran.rec.Outcome == OutcomeOK {
+		cfg.show(&ran.root)
+	}
 	return ran, nil
 }
 

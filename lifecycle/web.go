@@ -26,7 +26,8 @@ type webRun struct {
 	// outlive the request's.
 	lingers   bool
 	unfollow  func() bool
-	endAnswer context.CancelFunc
+	stopTimer context.CancelFunc
+	answer    *cancelable // the context of a handler, which ends with the request
 }
 
 func (r *Runner) handledLine(def definition) func() *line {
@@ -68,29 +69,28 @@ func (in *inside) Begin(ctx context.Context, name Line, method string, req *host
 	return w, nil
 }
 
-// linger returns a context that follows the request's only until End. net/http
+// linger makes the run's context follow the request's only until End. net/http
 // cancels that one as soon as the handler returns, which would roll back the
 // transaction that clear is about to commit.
-func (w *webRun) linger(request context.Context) (context.Context, context.CancelCauseFunc) {
+func (w *webRun) linger() {
+	r, request := w.run, w.run.root.Context
+	r.ctx.Context = &r.detached
 	deadline, timed := request.Deadline()
-	ctx, cancel := context.WithCancelCause(context.WithoutCancel(request))
+	if timed {
+		r.ctx.Context, w.stopTimer = context.WithDeadline(&r.detached, deadline)
+	}
 	w.unfollow = context.AfterFunc(request, func() {
 		if !timed || !errors.Is(request.Err(), context.DeadlineExceeded) {
-			cancel(context.Cause(request))
+			r.ctx.cancel(context.Cause(request))
 		}
 	})
-	if !timed {
-		return ctx, cancel
-	}
-	ctx, release := context.WithDeadline(ctx, deadline)
-	return ctx, func(cause error) { cancel(cause); release() }
 }
 
 // Stages runs the line up to clear, the handler included.
 func (w *webRun) Stages() {
 	r := w.run
 	if limit := int64(w.req.MaxPendingClear); r.runner.backlog.size.Load() >= limit {
-		admitted := r.runner.backlog.waitBelow(r.ctx, limit)
+		admitted := r.runner.backlog.waitBelow(&r.ctx, limit)
 		r.clock = r.elapsed()
 		if !admitted && r.stopped("") {
 			return
@@ -117,18 +117,23 @@ func (w *webRun) handle(ctx context.Context, s *slot) {
 
 // untilEnd ends a lingering context with the request, as a handler expects.
 func (w *webRun) untilEnd(ctx context.Context) context.Context {
-	if w.lingers {
-		if w.endAnswer != nil {
-			w.endAnswer()
-		}
-		ctx, w.endAnswer = context.WithCancel(ctx)
+	if !w.lingers {
+		return ctx
 	}
-	return ctx
+	w.endAnswer()
+	w.answer = &cancelable{Context: ctx}
+	return w.answer
+}
+
+func (w *webRun) endAnswer() {
+	if w.answer != nil {
+		w.answer.end()
+	}
 }
 
 // AnswerContext is for the handler of an early answer.
 func (w *webRun) AnswerContext() context.Context {
-	return &frame{Context: w.untilEnd(w.run.ctx), at: w.run.root.at}
+	return &frame{Context: w.untilEnd(&w.run.ctx), at: w.run.root.at}
 }
 
 // ErrorContext has the run's values, and is not cancelled by its failure.
@@ -150,7 +155,7 @@ func (w *webRun) Elapsed() time.Duration { return w.run.elapsed() }
 func (w *webRun) Streaming() { w.run.streaming.Store(true) }
 
 // Interrupt asks a stream to end, without failing the run.
-func (w *webRun) Interrupt(cause error) { w.run.cancel(cause) }
+func (w *webRun) Interrupt(cause error) { w.run.ctx.cancel(cause) }
 
 // Lingers reports whether code other than the handler may look at the request.
 func (w *webRun) Lingers() bool { return w.lingers }
@@ -183,9 +188,7 @@ func (w *webRun) End(route string, status int, firstByte time.Duration) {
 	if w.unfollow != nil {
 		w.unfollow()
 	}
-	if w.endAnswer != nil {
-		w.endAnswer()
-	}
+	w.endAnswer()
 	if w.req.Handler == nil || r.answer != nil || r.failed() != nil {
 		r.clock = r.elapsed() // the answer was written after the last stage
 	}

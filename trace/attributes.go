@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
+	"sync"
 	"time"
 
 	"go.opentelemetry.io/otel/attribute"
@@ -40,14 +41,20 @@ const (
 	maxStack = 16 << 10
 )
 
+// scratch holds attributes for the length of one call, in which the span copies them.
+type scratch [12]attribute.KeyValue
+
+var scratches = sync.Pool{New: func() any { return new(scratch) }}
+
+func borrow() *scratch       { return scratches.Get().(*scratch) } //nolint:forcetypeassert // All that the pool has.
+func (s *scratch) giveBack() { scratches.Put(s) }
+
 func outcomeAttr(o lifecycle.Outcome) attribute.KeyValue { return keyOutcome.String(o.String()) }
 
 func (t *runTracer) describeLine(span oteltrace.Span) {
-	rec, room := t.rec, 5
-	if t.request != nil {
-		room = 12
-	}
-	attrs := append(make([]attribute.KeyValue, 0, room), t.attr, outcomeAttr(rec.Outcome))
+	rec, room := t.rec, borrow()
+	defer room.giveBack()
+	attrs := append(room[:0], t.attr, outcomeAttr(rec.Outcome))
 	if rec.Route != "" {
 		attrs = append(attrs, keyRoute.String(rec.Route))
 	}
@@ -79,7 +86,9 @@ func (t *runTracer) describeLine(span oteltrace.Span) {
 }
 
 func (t *runTracer) describeStage(span oteltrace.Span, i int, s *lifecycle.StageRecord) {
-	attrs := append(append(make([]attribute.KeyValue, 0, 7), t.stages[i].stage...), outcomeAttr(s.Outcome))
+	room := borrow()
+	defer room.giveBack()
+	attrs := append(append(room[:0], t.stages[i].stage...), outcomeAttr(s.Outcome))
 	if s.Budget > 0 {
 		attrs = append(attrs, keyBudget.Float64(s.Budget.Seconds()))
 	}

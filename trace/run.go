@@ -5,7 +5,6 @@ import (
 	"net/http"
 	"time"
 
-	"go.opentelemetry.io/otel/attribute"
 	oteltrace "go.opentelemetry.io/otel/trace"
 
 	"github.com/stageline/stageline/internal/host"
@@ -23,15 +22,18 @@ type runTracer struct {
 	parent    context.Context
 	request   *host.Request // nil unless the line's span is a server span
 	userAgent string
-	options   []oteltrace.SpanStartOption
+	link      oteltrace.SpanStartOption // to a caller that is not trusted
 
 	line  node
 	nodes []node // the stages, then all commands; nil unless spans are being made
 	steps []node
 
-	// Room for the above, so that an unsampled run allocates little.
-	optionRoom [4]oteltrace.SpanStartOption
-	attrRoom   [3]attribute.KeyValue
+	// A stage and its commands begin together, and often end together. Sharing
+	// one option among them, in a list that exists already, saves most allocations.
+	stampedAt time.Duration
+	stamp     oteltrace.SpanEventOption
+	starting  [4]oteltrace.SpanStartOption
+	ending    [1]oteltrace.SpanEndOption
 }
 
 type node struct {
@@ -41,7 +43,6 @@ type node struct {
 
 func (l *lineTracer) start(ctx context.Context, rec *lifecycle.Record, req *host.Request) (context.Context, host.RunTracer) {
 	t := &runTracer{lineTracer: l, rec: rec, parent: ctx}
-	t.options = append(t.optionRoom[:0], oteltrace.WithTimestamp(rec.Start))
 	if req != nil {
 		// A span of this process around the request is its server span already.
 		if outer := oteltrace.SpanContextFromContext(ctx); !outer.IsValid() || outer.IsRemote() {
@@ -59,12 +60,25 @@ func (l *lineTracer) start(ctx context.Context, rec *lifecycle.Record, req *host
 	return t.line.ctx, t
 }
 
-func (t *runTracer) startLine(ctx context.Context) {
-	name := t.name
-	if t.request != nil {
-		name = methodName(t.rec.HTTP.Method)
+func (t *runTracer) at(offset time.Duration) oteltrace.SpanEventOption {
+	if t.stamp == nil || t.stampedAt != offset {
+		t.stampedAt, t.stamp = offset, oteltrace.WithTimestamp(t.rec.Start.Add(offset))
 	}
-	t.line.ctx, t.line.span = t.tracer.Start(ctx, name, t.options...) //nolint:spancheck // endLine ends it.
+	return t.stamp
+}
+
+func (t *runTracer) startLine(ctx context.Context) {
+	name, options := t.name, append(t.starting[:0], t.at(0))
+	if t.request != nil {
+		room := borrow()
+		defer room.giveBack()
+		name = methodName(t.rec.HTTP.Method)
+		options = append(options, serverKind, oteltrace.WithAttributes(t.appendSamplerAttrs(room[:0])...))
+	}
+	if t.link != nil {
+		options = append(options, t.link)
+	}
+	t.line.ctx, t.line.span = t.tracer.Start(ctx, name, options...)
 }
 
 func (t *runTracer) keepSpans() {
@@ -81,27 +95,29 @@ func (t *runTracer) position(stage, command int) int {
 	return at
 }
 
-func (t *runTracer) open(n *node, parent context.Context, name string, begin time.Duration) context.Context { //nolint:revive // parent is data here.
-	n.ctx, n.span = t.tracer.Start(parent, name, oteltrace.WithTimestamp(t.rec.Start.Add(begin))) //nolint:spancheck // endStages ends it.
+func (t *runTracer) open(ctx context.Context, n *node, name string, begin time.Duration) context.Context {
+	n.ctx, n.span = t.tracer.Start(ctx, name, append(t.starting[:0], t.at(begin))...)
 	return n.ctx
 }
 
 // Stage implements host.RunTracer.
 func (t *runTracer) Stage(ctx context.Context, stage int) context.Context {
 	s := &t.rec.Stages[stage]
-	return t.open(&t.nodes[stage], ctx, string(s.Stage), s.Begin)
+	return t.open(ctx, &t.nodes[stage], string(s.Stage), s.Begin)
 }
 
 // Command implements host.RunTracer.
 func (t *runTracer) Command(ctx context.Context, stage, command int) context.Context {
 	c := &t.rec.Stages[stage].Commands[command]
-	return t.open(&t.nodes[t.position(stage, command)], ctx, c.Plan.Name, c.Begin)
+	return t.open(ctx, &t.nodes[t.position(stage, command)], c.Plan.Name, c.Begin)
 }
 
 // Step implements host.RunTracer.
 func (t *runTracer) Step(ctx context.Context, name string, begin time.Duration) context.Context {
-	t.steps = append(t.steps, node{})
-	return t.open(&t.steps[len(t.steps)-1], ctx, name, begin)
+	// Not through open, whose lists belong to the run's goroutine.
+	ctx, span := t.tracer.Start(ctx, name, oteltrace.WithTimestamp(t.rec.Start.Add(begin)))
+	t.steps = append(t.steps, node{ctx, span})
+	return ctx
 }
 
 // LineEnded implements host.RunTracer.
@@ -172,7 +188,7 @@ func (t *runTracer) endLine() {
 }
 
 func (t *runTracer) end(span oteltrace.Span, timing *lifecycle.Timing) {
-	span.End(oteltrace.WithTimestamp(t.rec.Start.Add(timing.End)))
+	span.End(append(t.ending[:0], t.at(timing.End))...)
 }
 
 // endStages ends the spans of clear, or those of all other stages.
@@ -224,7 +240,7 @@ func (t *runTracer) endStep(i int, s *lifecycle.StepRecord) {
 		if s.Parent >= 0 {
 			parent = t.steps[s.Parent]
 		}
-		t.open(step, parent.ctx, s.Name, s.Begin)
+		t.open(parent.ctx, step, s.Name, s.Begin)
 	}
 	t.describeStep(step.span, s)
 	t.end(step.span, &s.Timing)

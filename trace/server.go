@@ -25,25 +25,13 @@ var serverKind = oteltrace.WithSpanKind(oteltrace.SpanKindServer)
 // serve prepares the line's span to be the request's server span.
 func (t *runTracer) serve(req *host.Request) {
 	t.request, t.userAgent = req, carrier(req.Header).Get("User-Agent")
-	scheme := "http"
-	if req.TLS {
-		scheme = "https"
-	}
-	// What a sampler may decide by. The rest waits until the span is known to be kept.
-	t.attrRoom = [...]attribute.KeyValue{
-		attribute.String("http.request.method", t.rec.HTTP.Method),
-		attribute.String("url.path", names.Clip(t.rec.HTTP.Path, maxText)),
-		attribute.String("url.scheme", scheme),
-	}
-	t.options = append(t.options, serverKind, oteltrace.WithAttributes(t.attrRoom[:]...))
-
 	ctx := t.extract(t.parent, carrier(req.Header))
 	if !req.Public {
 		t.parent = ctx
 		return
 	}
 	if caller := oteltrace.SpanContextFromContext(ctx); caller.IsValid() {
-		t.options = append(t.options, oteltrace.WithLinks(oteltrace.Link{SpanContext: caller}))
+		t.link = oteltrace.WithLinks(oteltrace.Link{SpanContext: caller})
 	}
 	t.parent = baggage.ContextWithoutBaggage(oteltrace.ContextWithSpanContext(t.parent, oteltrace.SpanContext{}))
 }
@@ -92,6 +80,20 @@ func methodName(method string) string {
 		return "HTTP"
 	}
 	return method
+}
+
+// appendSamplerAttrs adds what a sampler may decide by. The rest waits until the
+// span is known to be kept.
+func (t *runTracer) appendSamplerAttrs(attrs []attribute.KeyValue) []attribute.KeyValue {
+	scheme := "http"
+	if t.request.TLS {
+		scheme = "https"
+	}
+	return append(attrs,
+		attribute.String("http.request.method", t.rec.HTTP.Method),
+		attribute.String("url.path", names.Clip(t.rec.HTTP.Path, maxText)),
+		attribute.String("url.scheme", scheme),
+	)
 }
 
 func (t *runTracer) appendServerAttrs(attrs []attribute.KeyValue) []attribute.KeyValue {

@@ -53,7 +53,7 @@ type Tracer[R any] func(ctx context.Context, rec *R, req *Request) (context.Cont
 
 // RunTracer turns one run into spans. It takes all times from the record, and
 // addresses its parts by their position there. Stage, Command and Step are
-// called only for a sampled run, Command from several goroutines at once. A part
+// called only for a sampled run; Step from any goroutine, one at a time. A part
 // that ran without such a call gets its span when its line or its run ends.
 type RunTracer interface {
 	Stage(ctx context.Context, stage int) context.Context

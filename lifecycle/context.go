@@ -1,0 +1,72 @@
+package lifecycle
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// These two contexts do what their namesakes of package context do, from within
+// a run's own allocation.
+
+// detached is context.WithoutCancel, which allocates on each look-up of a value.
+type detached struct{ context.Context }
+
+func (*detached) Deadline() (time.Time, bool) { return time.Time{}, false }
+func (*detached) Done() <-chan struct{}       { return nil }
+func (*detached) Err() error                  { return nil }
+
+// cancelable is context.WithCancelCause, put off until someone waits for it or
+// gives a cause. Joining the parent costs five allocations, and a quick run
+// never needs to.
+type cancelable struct {
+	context.Context // the parent
+	ended           atomic.Bool
+
+	once        sync.Once
+	made        atomic.Bool
+	inner       context.Context
+	cancelInner context.CancelCauseFunc
+}
+
+func (c *cancelable) make() context.Context {
+	c.once.Do(func() {
+		c.inner, c.cancelInner = context.WithCancelCause(c.Context)
+		c.made.Store(true)
+	})
+	if c.ended.Load() {
+		c.cancelInner(nil)
+	}
+	return c.inner
+}
+
+func (c *cancelable) cancel(cause error) {
+	c.make()
+	c.cancelInner(cause)
+}
+
+// end cancels without a cause. If make runs meanwhile, one of the two sees the other.
+func (c *cancelable) end() {
+	c.ended.Store(true)
+	if c.made.Load() {
+		c.cancelInner(nil)
+	}
+}
+
+func (c *cancelable) Done() <-chan struct{} { return c.make().Done() }
+
+func (c *cancelable) Err() error {
+	if c.made.Load() || c.ended.Load() || c.Context.Err() != nil {
+		return c.make().Err()
+	}
+	return nil
+}
+
+// Value is how package context finds the inner one, after Done or Err.
+func (c *cancelable) Value(key any) any {
+	if c.made.Load() {
+		return c.inner.Value(key)
+	}
+	return c.Context.Value(key)
+}
