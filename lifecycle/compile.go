@@ -37,13 +37,13 @@ type stage struct {
 // becomes the last command of generate_page, which is added if need be.
 func (r *Runner) compile(def definition, handler *commandDecl) *line {
 	stages := def.stages
-	l := &line{name: def.line, body: len(stages), init: def.line == LineInit}
-	if slices.Contains(stages, StageClear) {
-		l.body--
-	}
+	l := &line{name: def.line, init: def.line == LineInit}
 	if handler != nil && !slices.Contains(stages, StageGeneratePage) {
-		stages = slices.Insert(slices.Clone(stages), l.body, StageGeneratePage)
-		l.body++
+		at := slices.Index(stages, StageClear)
+		if at < 0 {
+			at = len(stages)
+		}
+		stages = slices.Insert(slices.Clone(stages), at, StageGeneratePage)
 	}
 	actionStage := def.line.actionStage()
 	if !slices.Contains(stages, actionStage) {
@@ -106,8 +106,13 @@ func (s *stage) budgetFor(page *pattern.Page) (time.Duration, bool) {
 	return max(best.limit, 0), true
 }
 
-// attach lets the observers bind to the line.
+// attach readies a line for its runs: it drops the stages that have no commands,
+// which so cost a run nothing, and lets the observers bind to the rest.
 func (r *Runner) attach(l *line) error {
+	l.stages = slices.DeleteFunc(l.stages, func(s stage) bool { return len(s.commands) == 0 })
+	if l.body = len(l.stages); l.body > 0 && l.stages[l.body-1].name == StageClear {
+		l.body--
+	}
 	h := &Hooks{line: l}
 	h.hooksDoor = door.To(&h.tracing)
 	l.hooks = h

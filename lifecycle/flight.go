@@ -1,8 +1,8 @@
 package lifecycle
 
 import (
-	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -26,11 +26,16 @@ type Flight struct {
 	Waiting []CommandPlan
 }
 
-// flights tracks the runs of one line. A run joins a shard at random, so runs
-// rarely meet at a lock, and joining allocates nothing.
+// flights tracks the runs of one line. Each processor has its own choice of
+// shard, so runs rarely meet at a lock, and joining allocates nothing.
 type flights struct {
 	shards [32]flightShard
 }
+
+// shardChoices keeps a number for each processor, as only a sync.Pool can.
+var shardChoices = sync.Pool{New: func() any { return new(int(nextShard.Add(1) & 0xffff)) }}
+
+var nextShard atomic.Uint32
 
 type flightShard struct {
 	mu   sync.Mutex
@@ -45,7 +50,9 @@ type flightLink struct {
 }
 
 func (f *flights) add(r *run) {
-	s := &f.shards[rand.IntN(len(f.shards))] //nolint:gosec // Spreads load; no secret.
+	choice := shardChoices.Get().(*int) //nolint:forcetypeassert // All that the pool has.
+	s := &f.shards[*choice%len(f.shards)]
+	shardChoices.Put(choice)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r.flight = flightLink{shard: s, next: s.head}

@@ -40,7 +40,8 @@ type Hooks struct {
 	lastPanicLog atomic.Int64
 }
 
-// Plan returns the line that the hooks are for.
+// Plan returns the line that the hooks are for, without the stages that have no
+// commands. Records follow its order.
 func (h *Hooks) Plan() LinePlan { return h.line.plan() }
 
 // OnLineEnd calls fn when the line has ended and clear has not yet begun, so

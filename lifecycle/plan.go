@@ -11,7 +11,7 @@ type Plan struct {
 	Lines []LinePlan
 }
 
-// LinePlan is one line, with its stages in order, the empty ones too.
+// LinePlan is one line, with its stages in order.
 type LinePlan struct {
 	Line   Line
 	Stages []StagePlan
@@ -50,12 +50,12 @@ func (c CommandPlan) String() string {
 	return c.Module + "/" + c.Name
 }
 
-// Plan returns the lines, stages and commands as they were declared. A wrapped
-// HTTP handler is not among them.
+// Plan returns the lines, stages and commands as they were declared, empty stages
+// too. A wrapped HTTP handler is not among them.
 func (r *Runner) Plan() Plan {
 	var p Plan
 	for _, def := range r.definitions {
-		p.Lines = append(p.Lines, r.lines[def.line].plain.plan())
+		p.Lines = append(p.Lines, r.compile(def, nil).plan())
 	}
 	return p
 }

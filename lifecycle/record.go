@@ -49,7 +49,7 @@ type Record struct {
 	Start time.Time
 	// Timing is that of the line, which ends before clear. Err is an [*Error].
 	Timing
-	// Stages has one entry for each stage of the [LinePlan], in its order.
+	// Stages has one entry for each stage of [Hooks.Plan], in its order.
 	Stages []StageRecord
 	// Steps are in the order in which they began.
 	Steps []StepRecord

@@ -61,8 +61,8 @@ func TestStagesRunInOrderAndCommandsSideBySide(t *testing.T) {
 		require.NoError(t, err)
 
 		assert.Equal(t, 350*ms, rec.Duration, "the line ends before clear")
-		assert.Equal(t, lifecycle.OutcomeSkipped, rec.Stages[0].Outcome, "a stage with no commands")
-		lone, parallel, last := rec.Stages[1], rec.Stages[2], rec.Stages[4]
+		require.Len(t, rec.Stages, 3, "a stage with no commands leaves no trace")
+		lone, parallel, last := rec.Stages[0], rec.Stages[1], rec.Stages[2]
 		assert.Equal(t, 50*ms, lone.Blocking)
 		assert.Equal(t, 50*ms, parallel.Begin)
 		assert.Equal(t, 300*ms, parallel.Duration)

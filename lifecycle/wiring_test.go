@@ -161,6 +161,6 @@ func TestTheNarrowestBudgetWins(t *testing.T) {
 	)
 	for target, want := range map[string]time.Duration{"/": 100 * ms, "/export/all": time.Minute, "/export/poll": 0} {
 		require.NoError(t, app.Run(t.Context(), lifecycle.LineCustomer, lifecycle.Page(target)))
-		assert.Equal(t, want, records.Next(t).Stages[3].Budget, target)
+		assert.Equal(t, want, records.Next(t).Stages[0].Budget, target)
 	}
 }

@@ -64,7 +64,7 @@ func (o *Observer) Attach(h *lifecycle.Hooks) {
 	plan := h.Plan()
 	bind := sync.OnceValue(func() *lineSeries { return o.bind(plan) })
 	// A line without commands may never run, and then leaves no series.
-	if slices.ContainsFunc(plan.Stages, func(s lifecycle.StagePlan) bool { return len(s.Commands) > 0 }) {
+	if len(plan.Stages) > 0 {
 		bind()
 		o.oldest.watch(plan, h.InFlight())
 	}
@@ -94,9 +94,6 @@ func (o *Observer) bind(plan lifecycle.LinePlan) *lineSeries {
 		o.kept.WithLabelValues(name, reason)
 	}
 	for i, s := range plan.Stages {
-		if len(s.Commands) == 0 {
-			continue
-		}
 		stage, series := string(s.Stage), &l.stages[i]
 		series.overBudget = o.overBudget.WithLabelValues(name, stage)
 		if !o.stageRoute {

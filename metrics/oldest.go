@@ -53,9 +53,7 @@ func (o *oldestRunning) Collect(ch chan<- prometheus.Metric) {
 	}
 	for _, l := range lines {
 		for _, s := range l.plan.Stages {
-			if len(s.Commands) > 0 {
-				note(l.plan.Line, s.Stage, 0)
-			}
+			note(l.plan.Line, s.Stage, 0)
 		}
 		for _, f := range l.inFlight() {
 			if f.Stage != "" && !f.Expected {

@@ -41,8 +41,11 @@ const (
 	maxStack = 16 << 10
 )
 
-// scratch holds attributes for the length of one call, in which the span copies them.
-type scratch [12]attribute.KeyValue
+// scratch holds arguments for the length of one call, in which the SDK copies them.
+type scratch struct {
+	attrs   [12]attribute.KeyValue
+	options [4]oteltrace.SpanStartOption
+}
 
 var scratches = sync.Pool{New: func() any { return new(scratch) }}
 
@@ -54,7 +57,7 @@ func outcomeAttr(o lifecycle.Outcome) attribute.KeyValue { return keyOutcome.Str
 func (t *runTracer) describeLine(span oteltrace.Span) {
 	rec, room := t.rec, borrow()
 	defer room.giveBack()
-	attrs := append(room[:0], t.attr, outcomeAttr(rec.Outcome))
+	attrs := append(room.attrs[:0], t.attr, outcomeAttr(rec.Outcome))
 	if rec.Route != "" {
 		attrs = append(attrs, keyRoute.String(rec.Route))
 	}
@@ -88,7 +91,7 @@ func (t *runTracer) describeLine(span oteltrace.Span) {
 func (t *runTracer) describeStage(span oteltrace.Span, i int, s *lifecycle.StageRecord) {
 	room := borrow()
 	defer room.giveBack()
-	attrs := append(append(room[:0], t.stages[i].stage...), outcomeAttr(s.Outcome))
+	attrs := append(append(room.attrs[:0], t.stages[i].stage...), outcomeAttr(s.Outcome))
 	if s.Budget > 0 {
 		attrs = append(attrs, keyBudget.Float64(s.Budget.Seconds()))
 	}

@@ -25,14 +25,19 @@ type runTracer struct {
 	link      oteltrace.SpanStartOption // to a caller that is not trusted
 
 	line  node
-	nodes []node // the stages, then all commands; nil unless spans are being made
+	*tree // nil unless the run's spans are being made, so that other runs are smaller
+}
+
+// tree is the spans beneath the line's.
+type tree struct {
+	nodes []node // the stages, then all commands
 	steps []node
 
 	// A stage and its commands begin together, and often end together. Sharing
 	// one option among them, in a list that exists already, saves most allocations.
 	stampedAt time.Duration
 	stamp     oteltrace.SpanEventOption
-	starting  [4]oteltrace.SpanStartOption
+	starting  [1]oteltrace.SpanStartOption
 	ending    [1]oteltrace.SpanEndOption
 }
 
@@ -68,12 +73,12 @@ func (t *runTracer) at(offset time.Duration) oteltrace.SpanEventOption {
 }
 
 func (t *runTracer) startLine(ctx context.Context) {
-	name, options := t.name, append(t.starting[:0], t.at(0))
+	room := borrow()
+	defer room.giveBack()
+	name, options := t.name, append(room.options[:0], oteltrace.WithTimestamp(t.rec.Start))
 	if t.request != nil {
-		room := borrow()
-		defer room.giveBack()
 		name = methodName(t.rec.HTTP.Method)
-		options = append(options, serverKind, oteltrace.WithAttributes(t.appendSamplerAttrs(room[:0])...))
+		options = append(options, serverKind, oteltrace.WithAttributes(t.appendSamplerAttrs(room.attrs[:0])...))
 	}
 	if t.link != nil {
 		options = append(options, t.link)
@@ -83,7 +88,7 @@ func (t *runTracer) startLine(ctx context.Context) {
 
 func (t *runTracer) keepSpans() {
 	t.rec.Trace.Kept = true
-	t.nodes = make([]node, t.position(len(t.rec.Stages), 0))
+	t.tree = &tree{nodes: make([]node, t.position(len(t.rec.Stages), 0))}
 }
 
 // position is where a command's node is.
@@ -188,12 +193,16 @@ func (t *runTracer) endLine() {
 }
 
 func (t *runTracer) end(span oteltrace.Span, timing *lifecycle.Timing) {
+	if t.tree == nil { // recorded by the provider, but not sampled
+		span.End(oteltrace.WithTimestamp(t.rec.Start.Add(timing.End)))
+		return
+	}
 	span.End(append(t.ending[:0], t.at(timing.End))...)
 }
 
 // endStages ends the spans of clear, or those of all other stages.
 func (t *runTracer) endStages(ofClear bool) {
-	if t.nodes == nil {
+	if t.tree == nil {
 		return
 	}
 	chosen := func(s *lifecycle.StageRecord) bool { return (s.Stage == lifecycle.StageClear) == ofClear }

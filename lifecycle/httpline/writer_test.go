@@ -210,7 +210,7 @@ func TestAStreamCountsUpToItsFirstByte(t *testing.T) {
 				c.write(w, r)
 			})).ServeHTTP(slowClient{httptest.NewRecorder()}, httptest.NewRequest(http.MethodGet, "/", nil))
 			rec := records.Next(t)
-			stage := rec.Stages[3]
+			stage := rec.Stages[0]
 			assert.Equal(t, slices.Repeat([]time.Duration{c.want}, 4), []time.Duration{rec.Duration, stage.Duration, stage.Commands[0].Duration, stage.Blocking}, name)
 			assert.Equal(t, 20*ms, rec.HTTP.FirstByte, name)
 			assert.Equal(t, 1020*ms, rec.End, name)

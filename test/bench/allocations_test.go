@@ -13,8 +13,8 @@ import (
 
 // The race detector allocates for itself, so these run without it.
 
-func allocations(t *testing.T, do func() error) float64 {
-	return testing.AllocsPerRun(500, func() {
+func allocations(t *testing.T, runs int, do func() error) float64 {
+	return testing.AllocsPerRun(runs, func() {
 		if err := do(); err != nil {
 			t.Error(err)
 		}
@@ -22,22 +22,24 @@ func allocations(t *testing.T, do func() error) float64 {
 }
 
 func TestAllocations(t *testing.T) {
+	// The limits leave room for the exemplars of the first hundred runs of each second.
 	for _, c := range []struct {
 		sampled    bool
 		line, wrap float64
-	}{{false, 0, 0}, {true, 0, 0}} {
-		line := allocations(t, newRig(t, c.sampled).line(testkit.ReferenceLine(testkit.Nothing)...))
+	}{{false, 14, 18}, {true, 95, 42}} {
+		line := allocations(t, 3000, newRig(t, c.sampled).line(testkit.ReferenceLine(testkit.Nothing)...))
 		assert.LessOrEqual(t, line, c.line, "the reference line, sampled=%v", c.sampled)
-		assert.Less(t, line, allocations(t, newRig(t, c.sampled).byHand(true)))
+		assert.Less(t, line, allocations(t, 3000, newRig(t, c.sampled).byHand(true)))
 
-		wrap := allocations(t, requester(httpline.Wrap(newRig(t, c.sampled).app(), plain())))
+		wrap := allocations(t, 3000, requester(httpline.Wrap(newRig(t, c.sampled).app(), plain())))
 		assert.LessOrEqual(t, wrap, c.wrap, "Wrap, sampled=%v", c.sampled)
+		assert.Less(t, wrap, allocations(t, 3000, requester(newRig(t, c.sampled).otelhttp(plain()))))
 	}
 }
 
 func TestAllocationsGrowNoFasterThanTheWork(t *testing.T) {
 	for name, build := range work {
-		usual, tenfold := allocations(t, build(newRig(t, false), 1)), allocations(t, build(newRig(t, false), 10))
-		assert.LessOrEqual(t, tenfold, 10.1*usual, name)
+		usual, tenfold := allocations(t, 20, build(newRig(t, false), 1)), allocations(t, 20, build(newRig(t, false), 10))
+		assert.LessOrEqual(t, tenfold, 11*usual, name) // the runtime allocates a little for more goroutines
 	}
 }

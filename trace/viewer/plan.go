@@ -78,11 +78,8 @@ func (p *plan) merge(lp lifecycle.LinePlan, inFlight func() []lifecycle.Flight) 
 }
 
 func (s *stageTotals) merge(sp lifecycle.StagePlan) boundStage {
-	// A Runner with nothing in the stage has no say in its budget.
-	if len(sp.Commands) > 0 {
-		s.budget = sp.Budget
-		maps.Copy(s.pageBudgets, sp.PageBudgets)
-	}
+	s.budget = sp.Budget
+	maps.Copy(s.pageBudgets, sp.PageBudgets)
 	stage := boundStage{stageTotals: s}
 	for _, cp := range sp.Commands {
 		i := slices.IndexFunc(s.commands, func(c *commandTotals) bool {

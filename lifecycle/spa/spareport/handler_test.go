@@ -157,8 +157,8 @@ func TestStepsPastTheLimitAreCounted(t *testing.T) {
 
 func TestOnlyDeclaredBudgetsApply(t *testing.T) {
 	s, body := newServer(t), browse(t, lifecycle.LineSPA, "/p/1")
-	assert.Equal(t, time.Minute, s.accept(t, body).Stages[2].Budget)
-	assert.Equal(t, 500*time.Millisecond, s.accept(t, edit(t, body, func(r *wire.Report) { r.Stages[1].Budget = 7 })).Stages[2].Budget)
+	assert.Equal(t, time.Minute, s.accept(t, body).Stages[1].Budget)
+	assert.Equal(t, 500*time.Millisecond, s.accept(t, edit(t, body, func(r *wire.Report) { r.Stages[1].Budget = 7 })).Stages[1].Budget)
 }
 
 func TestImpossibleRecordsAreRefused(t *testing.T) {
