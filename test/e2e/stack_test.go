@@ -1,0 +1,170 @@
+package e2e_test
+
+import (
+	"net"
+	"net/http"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"encoding/json"
+	"path/filepath"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/stageline/stageline/internal/testkit"
+)
+
+// stack is the compose file's set-up as plain processes on loopback.
+type stack struct {
+	jaeger, prometheus string
+	// overHTTP and overGRPC sample every request, and sparse one in a hundred.
+	overHTTP, overGRPC, sparse string
+}
+
+func (s *stack) replicas() []string { return []string{s.overHTTP, s.overGRPC, s.sparse} }
+
+func freeAddresses(t *testing.T, n int) (addrs []string) {
+	for range n {
+		l, err := net.Listen("tcp", "127.0.0.1:0")
+		require.NoError(t, err)
+		defer func() { _ = l.Close() }()
+		addrs = append(addrs, l.Addr().String())
+	}
+	return addrs
+}
+
+func readFile(t *testing.T, path string) []byte {
+	data, err := os.ReadFile(filepath.Join(testkit.Root(), path))
+	require.NoError(t, err)
+	return data
+}
+
+// localCopy is a committed file with nothing changed but the given pairs.
+func localCopy(t *testing.T, path string, pairs ...string) string {
+	text := string(readFile(t, path))
+	for i := 0; i < len(pairs); i += 2 {
+		require.Contains(t, text, pairs[i])
+		text = strings.Replace(text, pairs[i], pairs[i+1], 1)
+	}
+	require.NotContains(t, text, "0.0.0.0")
+	name := filepath.Join(t.TempDir(), filepath.Base(path))
+	require.NoError(t, os.WriteFile(name, []byte(text), 0o600))
+	return name
+}
+
+func awaitServer(t *testing.T, url string) {
+	testkit.Within(t, 2*time.Minute, url, func() bool {
+		req, _ := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)
+		resp, _ := testkit.Try(http.DefaultClient, req)
+		return resp.Status == http.StatusOK
+	})
+}
+
+func startStack(t *testing.T) *stack {
+	jaeger, prometheus, shop := testkit.Tool(t, "jaeger"), testkit.Tool(t, "prometheus"), testkit.Build(t, "./examples/shop")
+	addrs := freeAddresses(t, 5)
+	api, queryGRPC, otlpGRPC, otlpHTTP, web := addrs[0], addrs[1], addrs[2], addrs[3], addrs[4]
+	s := &stack{jaeger: "http://" + api, prometheus: "http://" + web}
+
+	testkit.Start(t, nil, jaeger, "--config", localCopy(t, "deploy/jaeger/config.yaml",
+		"0.0.0.0:16686", api+"\n    grpc:\n      endpoint: "+queryGRPC, "0.0.0.0:4317", otlpGRPC, "0.0.0.0:4318", otlpHTTP,
+		"\nservice:\n", "\nservice:\n  telemetry: {metrics: {level: none}}\n"))
+	awaitServer(t, s.jaeger+"/api/services")
+
+	env := func(more ...string) []string {
+		return append([]string{"OTEL_EXPORTER_OTLP_ENDPOINT=http://" + otlpHTTP, "OTEL_BSP_SCHEDULE_DELAY=200"}, more...)
+	}
+	_, inventory := testkit.StartShop(t, shop, env(), "-only-inventory")
+	replica := func(more ...string) string {
+		_, url := testkit.StartShop(t, shop, env(more...), "-inventory", inventory, "-traffic")
+		return url
+	}
+	s.overHTTP = replica()
+	s.overGRPC = replica("OTEL_EXPORTER_OTLP_ENDPOINT=http://"+otlpGRPC, "OTEL_EXPORTER_OTLP_PROTOCOL=grpc")
+	s.sparse = replica("OTEL_TRACES_SAMPLER=parentbased_traceidratio", "OTEL_TRACES_SAMPLER_ARG=0.01")
+
+	targets := func(urls ...string) string { return strings.ReplaceAll(strings.Join(urls, `", "`), "http://", "") }
+	testkit.Start(t, nil, prometheus, "--web.listen-address="+web, "--storage.tsdb.path="+t.TempDir(),
+		"--enable-feature=exemplar-storage", "--web.enable-otlp-receiver",
+		"--config.file="+localCopy(t, "deploy/prometheus/prometheus.yml", "shop:8080", targets(s.replicas()...), "inventory:8081", targets(inventory),
+			"/etc/prometheus/rules.yml", filepath.Join(testkit.Root(), "dashboards/prometheus/rules.yml")))
+	awaitServer(t, s.prometheus+"/-/ready")
+
+	// This one is not scraped.
+	replica("OTEL_SERVICE_NAME=pushed", "OTEL_METRICS_EXPORTER=otlp", "OTEL_METRIC_EXPORT_INTERVAL=5000",
+		"OTEL_EXPORTER_OTLP_METRICS_ENDPOINT="+s.prometheus+"/api/v1/otlp/v1/metrics")
+	return s
+}
+
+func setFault(t *testing.T, fault string, replicas ...string) {
+	for _, url := range replicas {
+		resp := testkit.Do(t, http.DefaultClient, http.MethodPost, url+"/faults", strings.NewReader("set="+fault),
+			"Content-Type", "application/x-www-form-urlencoded")
+		require.Equal(t, http.StatusOK, resp.Status)
+	}
+}
+
+// data fetches one of the two servers' JSON answers, and is zero for a 404.
+func data[T any](t *testing.T, url string) T {
+	t.Helper()
+	var answer struct{ Data T }
+	if resp := testkit.Get(t, url); resp.Status != http.StatusNotFound {
+		require.Equal(t, http.StatusOK, resp.Status, "%s: %s", url, resp.Body)
+		require.NoError(t, json.Unmarshal([]byte(resp.Body), &answer))
+	}
+	return answer.Data
+}
+
+type jaegerTrace struct {
+	TraceID string
+	Spans   []struct {
+		SpanID, OperationName, ProcessID string
+		Duration                         int64
+		References                       []struct{ SpanID string }
+	}
+	Processes map[string]struct{ ServiceName string }
+}
+
+// trace asks the API that Grafana's data source uses. Spans are named "service: name".
+func (s *stack) trace(t *testing.T, id string) (spans testkit.Spans) {
+	for _, trace := range data[[]jaegerTrace](t, s.jaeger+"/api/traces/"+id) {
+		for _, span := range trace.Spans {
+			got := testkit.Span{
+				Name: trace.Processes[span.ProcessID].ServiceName + ": " + span.OperationName, ID: span.SpanID,
+				Duration: time.Duration(span.Duration) * time.Microsecond,
+			}
+			if len(span.References) > 0 {
+				got.Parent = span.References[0].SpanID
+			}
+			spans = append(spans, got)
+		}
+	}
+	return spans
+}
+
+type alert struct {
+	Labels, Annotations map[string]string
+	State               string
+}
+
+func (s *stack) firing(t *testing.T) []alert {
+	alerts := data[struct{ Alerts []alert }](t, s.prometheus+"/api/v1/alerts").Alerts
+	return slices.DeleteFunc(alerts, func(a alert) bool { return a.State != "firing" })
+}
+
+// hasData reports whether a query gives a number; NaN draws nothing.
+func (s *stack) hasData(t *testing.T, query string) bool {
+	result := data[struct {
+		Result []struct{ Value [2]json.RawMessage }
+	}](t, s.prometheus+"/api/v1/query?query="+url.QueryEscape(query)).Result
+	for _, sample := range result {
+		if string(sample.Value[1]) != `"NaN"` {
+			return true
+		}
+	}
+	return false
+}
