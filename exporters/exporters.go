@@ -87,8 +87,8 @@ type Telemetry struct {
 // Setup builds a tracer provider, propagators and a registry. It contacts nobody,
 // so a collector that is down is no error; a variable that cannot work is.
 //
-// The provider and the propagators become OpenTelemetry's global ones, unless
-// the program has installed its own.
+// Once spans are exported, the provider and the propagators become
+// OpenTelemetry's global ones, unless the program has installed its own.
 func Setup(ctx context.Context, opts ...Option) (*Telemetry, error) {
 	var cfg config
 	for _, opt := range opts {
@@ -104,7 +104,9 @@ func Setup(ctx context.Context, opts ...Option) (*Telemetry, error) {
 	if err := withCleanEnv(func(e *env) error { return t.build(ctx, e, &cfg) }); err != nil {
 		return nil, errors.Join(err, t.Shutdown(ctx))
 	}
-	if !cfg.noGlobals {
+	// With no exporter, a global propagator would tell every service that this one
+	// calls not to sample.
+	if !cfg.noGlobals && (len(t.pipelines) > 0 || t.traces == nil) {
 		installGlobals(t.TracerProvider(), t.propagator)
 	}
 	return t, nil

@@ -174,15 +174,17 @@ func TestTheResource(t *testing.T) {
 }
 
 func TestTheProgramsOwnGlobalsAreLeftAlone(t *testing.T) {
-	first := setUp(t, nil)
+	env := []string{endpoint, testkit.NewCollector(t).HTTP}
+	first := setUp(t, env)
 	assert.Same(t, first.TracerProvider(), otel.GetTracerProvider())
-	setUp(t, nil, exporters.WithoutGlobals())
+	setUp(t, env, exporters.WithoutGlobals())
+	setUp(t, nil)
 	assert.Same(t, first.TracerProvider(), otel.GetTracerProvider())
 
 	own := sdktrace.NewTracerProvider()
 	otel.SetTracerProvider(own)
 	defer otel.SetTracerProvider(first.TracerProvider())
-	setUp(t, nil)
+	setUp(t, env)
 	assert.Same(t, own, otel.GetTracerProvider())
 }
 

@@ -20,11 +20,12 @@ func (r *run) clear() (err error) {
 		if r.hasClear() {
 			err = r.rec.Stages[r.line.body].Err
 		}
-		err = join(err, r.cleanUp(&r.values))
+		r.rec.CleanupErr = r.cleanUp(&r.values)
 		if r.line.name == LineClose {
-			err = join(err, r.cleanUp(&r.runner.singletons))
+			r.rec.CleanupErr = join(r.rec.CleanupErr, r.cleanUp(&r.runner.singletons))
 			r.runner.singletons.reopen()
 		}
+		err = join(err, r.rec.CleanupErr)
 	}()
 	if r.hasClear() {
 		r.clock = r.elapsed()
@@ -37,6 +38,7 @@ func (r *run) cleanUp(s *scope) error {
 	if s.closeIfIdle() {
 		return nil
 	}
+	r.cleaningSince.Store(int64(r.elapsed()) + 1)
 	err := s.close(&frame{Context: &r.detached, at: r.root.at})
 	if err == nil {
 		return nil

@@ -7,9 +7,6 @@ import (
 	"time"
 )
 
-// These two contexts do what their namesakes of package context do, from within
-// a run's own allocation.
-
 // detached is context.WithoutCancel, which allocates on each look-up of a value.
 type detached struct{ context.Context }
 
@@ -69,4 +66,46 @@ func (c *cancelable) Value(key any) any {
 		return c.inner.Value(key)
 	}
 	return c.Context.Value(key)
+}
+
+// building is the context of a provider. The value may hold on to it, so it is
+// bound by the asker's deadline and cancellation only until the build has ended.
+type building struct {
+	cancelable
+	asker context.Context
+	stop  func() bool
+	built atomic.Bool
+}
+
+func newBuilding(values, asker context.Context) *building {
+	b := &building{cancelable: cancelable{Context: &detached{values}}, asker: asker}
+	b.stop = b.follow(asker)
+	return b
+}
+
+func (b *building) follow(ctx context.Context) (stop func() bool) {
+	return context.AfterFunc(ctx, func() { b.cancel(context.Cause(ctx)) })
+}
+
+// release lets go of the asker, and reports whether that was in time.
+func (b *building) release() bool {
+	b.built.Store(true)
+	return b.stop() && b.cancelable.Err() == nil
+}
+
+func (b *building) Deadline() (time.Time, bool) {
+	if b.built.Load() {
+		return time.Time{}, false
+	}
+	return b.asker.Deadline()
+}
+
+func (b *building) Err() error {
+	if !b.built.Load() {
+		if err := b.asker.Err(); err != nil {
+			b.cancel(context.Cause(b.asker))
+			return err
+		}
+	}
+	return b.cancelable.Err()
 }

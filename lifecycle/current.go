@@ -84,8 +84,10 @@ func (r *Run) Abort(cause error) {
 	}
 	r.run.mu.Lock()
 	defer r.run.mu.Unlock()
-	r.run.aborted = true
-	r.run.ctx.cancel(cause)
+	if !r.run.lineEnded {
+		r.run.aborted = true
+		r.run.cancel(cause)
+	}
 }
 
 func (r *Run) slot() *slot { return &r.run.slotsOf(r.stage)[r.command] }

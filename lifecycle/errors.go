@@ -92,11 +92,11 @@ func interruption(ctx context.Context) (Outcome, error) {
 	if err == nil {
 		return OutcomeOK, nil
 	}
-	outcome := OutcomeCanceled
-	if errors.Is(err, context.DeadlineExceeded) {
+	outcome, cause := OutcomeCanceled, context.Cause(ctx)
+	// A context derived from one with a Timeout tells of it only through its cause.
+	if _, expired := cause.(timeoutError); expired || errors.Is(err, context.DeadlineExceeded) { //nolint:errorlint // Not a sibling's.
 		outcome = OutcomeTimeout
 	}
-	cause := context.Cause(ctx)
 	if sibling, ok := cause.(*Error); ok && sibling.Command != "" { //nolint:errorlint // Only the cause that fail gave.
 		// Not wrapped: the sibling's panic or deadline is not this command's.
 		return outcome, fmt.Errorf("%w: command %q failed", err, sibling.Command)

@@ -14,6 +14,7 @@ type Flight struct {
 	// Method and Path are as in [HTTPRecord], and empty without a request.
 	Method, Path string
 	// Stage is empty outside the stages, as when a request waits at the entrance.
+	// Clean-ups count as clear.
 	Stage Stage
 	// StageElapsed is how long the run has been in Stage.
 	StageElapsed time.Duration
@@ -103,6 +104,10 @@ func (r *run) glimpse() Flight {
 	f := Flight{Line: r.rec.Line, Start: r.rec.Start, TraceID: r.rec.Trace.ID}
 	if h := r.rec.HTTP; h != nil {
 		f.Method, f.Path = h.Method, h.Path
+	}
+	if since := r.cleaningSince.Load(); since > 0 {
+		f.Stage, f.StageElapsed = StageClear, r.elapsed()-time.Duration(since-1)
+		return f
 	}
 	i := int(r.current.Load()) - 1
 	f.Expected = r.streaming.Load() && i < r.line.body

@@ -56,7 +56,8 @@ func declare(decl commandDecl, opts []CommandOption) Option {
 
 // Timeout cancels the context of a command that still runs after d. The stage
 // waits for the command all the same, and it counts as timed out whatever it
-// returns.
+// returns. Contexts derived from the command's report context.DeadlineExceeded
+// through context.Cause.
 func Timeout(d time.Duration) CommandOption {
 	return func(c *commandDecl) { c.plan.Timeout, c.timed = d, true }
 }

@@ -8,16 +8,17 @@ import (
 )
 
 // Provide builds t's value when a run first asks for it, once for that run
-// however many commands ask; they share its error too. Only a build that failed
-// because its asker was cancelled is tried again for the next. The init line
-// and singletons may not ask for it.
+// however many commands ask; they share its error too. build's context follows
+// the asker's while build runs, and the run's after that. Only a build that
+// failed because its asker was cancelled is tried again for the next. The init
+// line and singletons may not ask for it.
 func Provide[T any](t *Token[T], build func(context.Context) (T, error)) Option {
 	return provide(t, build, providerDecl{lifetime: perRun, source: caller()})
 }
 
 // Singleton builds t's value when it is first asked for, once for the Runner.
 // A failed build is tried again. build's context carries no request's values,
-// and is cancelled only if the asker's is while build runs.
+// and is cancelled only if the asker's is while build runs; that fails the build.
 func Singleton[T any](t *Token[T], build func(context.Context) (T, error)) Option {
 	return provide(t, build, providerDecl{lifetime: perRunner, source: caller()})
 }

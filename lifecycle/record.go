@@ -55,7 +55,9 @@ type Record struct {
 	Steps []StepRecord
 	// DroppedSteps counts the steps that ran unmeasured, past the limit of a run.
 	DroppedSteps int
-	Trace        TraceRecord
+	// CleanupErr is what the functions given to [Cleanup] failed with.
+	CleanupErr error
+	Trace      TraceRecord
 	// HTTP is nil unless the run served a request.
 	HTTP *HTTPRecord
 }
@@ -146,19 +148,32 @@ type TraceRecord struct {
 	Kept bool
 	// Refused means that it had a KeepReason, but the rate limit was reached.
 	Refused bool
-	// KeepReason is "failure", "status_5xx", "budget", or empty.
-	KeepReason string
+	// KeepReason is empty for an ordinary run.
+	KeepReason KeepReason
 }
 
-// Failed reports whether the line, or clear, ended in an error, a panic or a
-// timeout. An optional command does not count.
+// KeepReason says why a run's trace is wanted whatever the sampler decided.
+type KeepReason string
+
+// The reasons. The first that applies is given.
+const (
+	// KeepFailure is a run that has [Record.Failed].
+	KeepFailure KeepReason = "failure"
+	// KeepStatus5xx is a request that was answered with a server error.
+	KeepStatus5xx KeepReason = "status_5xx"
+	// KeepBudget is a run that was [Record.OverBudget].
+	KeepBudget KeepReason = "budget"
+)
+
+// Failed reports whether the line, clear or a clean-up ended in an error, a
+// panic or a timeout. An optional command does not count.
 func (r *Record) Failed() bool {
 	for i := range r.Stages {
 		if r.Stages[i].Outcome.Failed() {
 			return true
 		}
 	}
-	return r.Outcome.Failed()
+	return r.Outcome.Failed() || r.CleanupErr != nil
 }
 
 // OverBudget reports whether any stage took longer than its budget.

@@ -34,13 +34,14 @@ type run struct {
 
 	parallel sync.WaitGroup
 	// These tell other goroutines where the run is.
-	current   atomic.Int32 // the stage's index plus one
-	streaming atomic.Bool
-	flight    flightLink
+	current       atomic.Int32 // the stage's index plus one
+	streaming     atomic.Bool
+	cleaningSince atomic.Int64 // when the clean-ups began, plus one
+	flight        flightLink
 
-	mu      sync.Mutex
-	failure *Error
-	aborted bool
+	mu                 sync.Mutex
+	failure            *Error
+	aborted, lineEnded bool
 
 	values scope
 	steps  stepLog
@@ -158,7 +159,20 @@ func (r *run) fail(e *Error) {
 		r.failure = e
 	}
 	r.mu.Unlock()
-	r.ctx.cancel(e)
+	r.cancel(e)
+}
+
+func (r *run) cancel(cause error) {
+	r.ctx.cancel(cause)
+	if r.web != nil && r.web.lingers {
+		r.web.answer.cancel(cause)
+	}
+}
+
+func (r *run) lineIsOver() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.lineEnded
 }
 
 func (r *run) failed() *Error {
@@ -265,7 +279,11 @@ func (r *run) endLine() {
 			rec.Err = join(rec.Err, s.Err)
 		}
 	}
-	if failure := r.failed(); failure != nil {
+	r.mu.Lock()
+	failure := r.failure
+	r.lineEnded = true
+	r.mu.Unlock()
+	if failure != nil {
 		rec.Outcome, rec.Err = failure.Outcome, join(failure, rec.Err)
 	}
 	if r.web == nil {

@@ -148,7 +148,9 @@ func TestTimeout(t *testing.T) {
 			rec, err := customer(t, lifecycle.On(page, "never", testkit.Nothing), lifecycle.On(user, "late", func(ctx context.Context) error {
 				deadline, _ := ctx.Deadline()
 				assert.Equal(t, 10*ms, time.Until(deadline))
-				<-ctx.Done()
+				child, cancel := context.WithCancel(ctx)
+				defer cancel()
+				_ = lifecycle.Step(child, "query", testkit.Hang)
 				assert.Equal(t, context.DeadlineExceeded, ctx.Err())
 				time.Sleep(time.Second)
 				return nil
@@ -156,6 +158,7 @@ func TestTimeout(t *testing.T) {
 			require.ErrorIs(t, err, context.DeadlineExceeded)
 			assert.Equal(t, map[string]string{"late": "timeout"}, testkit.Outcomes(rec))
 			assert.Equal(t, 1010*ms, rec.Duration)
+			assert.Equal(t, lifecycle.OutcomeTimeout, rec.Steps[0].Outcome)
 		})
 	})
 	t.Run("leaves the context live once the command has returned", func(t *testing.T) {

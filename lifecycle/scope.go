@@ -156,18 +156,20 @@ func (s *scope) forget(key *tokenKey) {
 	delete(s.cells, key)
 }
 
-// provide builds a per-run value in the asker's context, so that the asker's
-// timeout bounds it and its spans hang under the asker's.
+// provide builds a per-run value with the asker's values, so that its spans hang
+// under the asker's. Its context then lasts as long as those of commands.
 func (r *run) provide(ctx context.Context, f *frame, at *Run, key *tokenKey, p *provider) (value, error) {
-	in := frame{Context: ctx, at: *at}
 	var asker *cell
+	var step *step
 	if f.at.run == r {
-		asker, in.step = f.build, f.step
+		asker, step = f.build, f.step
 	}
 	return r.values.obtain(ctx, key, asker, func(c *cell) {
-		in := in
-		in.build = c
-		c.fill(&in, p, func() {
+		own := newBuilding(ctx, ctx)
+		c.fill(&frame{Context: own, at: *at, step: step, build: c}, p, func() {
+			if own.release() && !r.lineIsOver() { // clear is not bound by the run's cancellation
+				own.follow(&r.ctx)
+			}
 			if c.retry {
 				r.values.forget(key)
 			}
@@ -186,19 +188,22 @@ func (r *Runner) singleton(ctx context.Context, f *frame, key *tokenKey, p *prov
 		asker = f.build
 	}
 	return r.singletons.obtain(ctx, key, asker, func(c *cell) {
-		own, cancel := context.WithCancelCause(context.Background())
-		stop := context.AfterFunc(ctx, func() { cancel(context.Cause(ctx)) })
+		own := newBuilding(context.Background(), ctx)
 		c.runner, c.own = r, new(scope)
 		c.fill(&frame{Context: own, build: c}, p, func() {
-			stop()
+			if !own.release() && c.err == nil {
+				// A value that holds a dead context would be broken for every later request.
+				_, c.err = interruption(ctx)
+				c.value, c.retry = nil, true
+			}
 			if c.err == nil {
 				r.singletons.addCleanup(c.own.close)
 				p.built.Store(c)
 				return
 			}
 			r.singletons.forget(key)
-			c.err = join(c.err, c.own.close(context.WithoutCancel(own)))
-			cancel(c.err)
+			c.err = join(c.err, c.own.close(context.Background()))
+			own.cancel(c.err)
 		})
 	})
 }

@@ -223,3 +223,40 @@ func TestCleanupsRunAfterClearLastFirst(t *testing.T) {
 	require.ErrorContains(t, err, "oops")
 	assert.NotErrorIs(t, err, context.Canceled)
 }
+
+func TestASingletonNeverKeepsADeadContext(t *testing.T) {
+	token := lifecycle.NewToken[context.Context]("client")
+	ctx, leave := context.WithCancel(t.Context())
+	app := testkit.App(t,
+		lifecycle.Singleton(token, func(ctx context.Context) (context.Context, error) { leave(); return ctx, nil }),
+		lifecycle.On(user, "use", func(ctx context.Context) error {
+			own, err := token.Get(ctx)
+			if err != nil {
+				return err
+			}
+			return own.Err()
+		}))
+	require.ErrorIs(t, app.Run(ctx, lifecycle.LineCustomer), context.Canceled)
+	require.NoError(t, app.Run(t.Context(), lifecycle.LineCustomer))
+}
+
+func TestCleanupsAreSeenWhileTheyHangAndWhenTheyFail(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var inFlight func() []lifecycle.Flight
+		rec, _ := customer(t, lifecycle.Observe(attachFunc(func(h *lifecycle.Hooks) {
+			if h.Plan().Line == lifecycle.LineCustomer {
+				inFlight = h.InFlight()
+			}
+		})), lifecycle.On(user, "open", func(ctx context.Context) error {
+			return lifecycle.Cleanup(ctx, func(context.Context) error {
+				time.Sleep(time.Minute)
+				assert.Equal(t, "clear 1m0s", fmt.Sprint(inFlight()[0].Stage, " ", inFlight()[0].StageElapsed))
+				lifecycle.Current(ctx).Abort(errBoom)
+				assert.NoError(t, ctx.Err(), "it is too late to abort")
+				return errBoom
+			})
+		}))
+		require.ErrorIs(t, rec.CleanupErr, errBoom)
+		assert.True(t, rec.Failed())
+	})
+}

@@ -27,7 +27,9 @@ type webRun struct {
 	lingers   bool
 	unfollow  func() bool
 	stopTimer context.CancelFunc
-	answer    *cancelable // the context of a handler, which ends with the request
+	// answer is the context of handlers in a run that lingers. It is the request's
+	// own child, so that they see the request end exactly as they would unwrapped.
+	answer *cancelable
 }
 
 func (r *Runner) handledLine(def definition) func() *line {
@@ -74,7 +76,7 @@ func (in *inside) Begin(ctx context.Context, name Line, method string, req *host
 // transaction that clear is about to commit.
 func (w *webRun) linger() {
 	r, request := w.run, w.run.root.Context
-	r.ctx.Context = &r.detached
+	r.ctx.Context, w.answer = &r.detached, &cancelable{Context: request}
 	deadline, timed := request.Deadline()
 	if timed {
 		r.ctx.Context, w.stopTimer = context.WithDeadline(&r.detached, deadline)
@@ -108,32 +110,22 @@ func (w *webRun) Result() (*Error, host.Answer) {
 }
 
 func (w *webRun) handle(ctx context.Context, s *slot) {
-	s.begin(w.untilEnd(ctx), w.run.clock)
+	if w.lingers {
+		ctx = w.answer
+	}
+	s.begin(ctx, w.run.clock)
 	w.handler = s
 	err := w.req.Handler.Handle(&s.frame)
 	w.handler = nil
 	s.end(s.judge(err, nil))
 }
 
-// untilEnd ends a lingering context with the request, as a handler expects.
-func (w *webRun) untilEnd(ctx context.Context) context.Context {
-	if !w.lingers {
-		return ctx
-	}
-	w.endAnswer()
-	w.answer = &cancelable{Context: ctx}
-	return w.answer
-}
-
-func (w *webRun) endAnswer() {
-	if w.answer != nil {
-		w.answer.end()
-	}
-}
-
 // AnswerContext is for the handler of an early answer.
 func (w *webRun) AnswerContext() context.Context {
-	return &frame{Context: w.untilEnd(&w.run.ctx), at: w.run.root.at}
+	if w.lingers {
+		return &frame{Context: w.answer, at: w.run.root.at}
+	}
+	return &frame{Context: &w.run.ctx, at: w.run.root.at}
 }
 
 // ErrorContext has the run's values, and is not cancelled by its failure.
@@ -155,7 +147,7 @@ func (w *webRun) Elapsed() time.Duration { return w.run.elapsed() }
 func (w *webRun) Streaming() { w.run.streaming.Store(true) }
 
 // Interrupt asks a stream to end, without failing the run.
-func (w *webRun) Interrupt(cause error) { w.run.ctx.cancel(cause) }
+func (w *webRun) Interrupt(cause error) { w.run.cancel(cause) }
 
 // Lingers reports whether code other than the handler may look at the request.
 func (w *webRun) Lingers() bool { return w.lingers }
@@ -185,10 +177,10 @@ func (w *webRun) SoFar(now time.Duration) Record {
 // close line waits for. A negative firstByte means that nothing was written.
 func (w *webRun) End(route string, status int, firstByte time.Duration) {
 	r := w.run
-	if w.unfollow != nil {
+	if w.lingers {
 		w.unfollow()
+		w.answer.end()
 	}
-	w.endAnswer()
 	if w.req.Handler == nil || r.answer != nil || r.failed() != nil {
 		r.clock = r.elapsed() // the answer was written after the last stage
 	}

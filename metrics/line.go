@@ -90,8 +90,8 @@ func (o *Observer) bind(plan lifecycle.LinePlan) *lineSeries {
 		stages: make([]stageSeries, len(plan.Stages)),
 	}
 	o.refused.WithLabelValues(name)
-	for _, reason := range []string{"failure", "status_5xx", "budget"} {
-		o.kept.WithLabelValues(name, reason)
+	for _, reason := range []lifecycle.KeepReason{lifecycle.KeepFailure, lifecycle.KeepStatus5xx, lifecycle.KeepBudget} {
+		o.kept.WithLabelValues(name, string(reason))
 	}
 	for i, s := range plan.Stages {
 		stage, series := string(s.Stage), &l.stages[i]
@@ -132,7 +132,7 @@ func (l *lineSeries) ended(rec *lifecycle.Record) {
 	case t.Refused:
 		l.refused.WithLabelValues(l.name).Inc()
 	case t.Kept && !t.Sampled:
-		l.kept.WithLabelValues(l.name, t.KeepReason).Inc()
+		l.kept.WithLabelValues(l.name, string(t.KeepReason)).Inc()
 	}
 }
 

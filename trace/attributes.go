@@ -62,7 +62,7 @@ func (t *runTracer) describeLine(span oteltrace.Span) {
 		attrs = append(attrs, keyRoute.String(rec.Route))
 	}
 	if rec.Trace.KeepReason != "" {
-		attrs = append(attrs, keyKeepReason.String(rec.Trace.KeepReason))
+		attrs = append(attrs, keyKeepReason.String(string(rec.Trace.KeepReason)))
 	}
 	if rec.DroppedSteps > 0 {
 		attrs = append(attrs, keyDroppedSteps.Int(rec.DroppedSteps))
@@ -104,7 +104,7 @@ func (t *runTracer) describeStage(span oteltrace.Span, i int, s *lifecycle.Stage
 	}
 	if s.Stage == lifecycle.StageClear && (s.Outcome.Failed() || s.OverBudget()) {
 		// The line's span may have ended before this was known.
-		attrs = append(attrs, keyKeepReason.String(t.rec.Trace.KeepReason))
+		attrs = append(attrs, keyKeepReason.String(string(t.rec.Trace.KeepReason)))
 	}
 	span.SetAttributes(attrs...)
 	markFailed(span, s.Outcome, "")

@@ -114,6 +114,9 @@ func (t *runTracer) Stage(ctx context.Context, stage int) context.Context {
 // Command implements host.RunTracer.
 func (t *runTracer) Command(ctx context.Context, stage, command int) context.Context {
 	c := &t.rec.Stages[stage].Commands[command]
+	if parent := t.nodes[stage]; ctx != parent.ctx && parent.span != nil { // a handler has the request's context
+		ctx = oteltrace.ContextWithSpan(ctx, parent.span)
+	}
 	return t.open(ctx, &t.nodes[t.position(stage, command)], c.Plan.Name, c.Begin)
 }
 
@@ -138,10 +141,6 @@ func (t *runTracer) LineEnded() {
 
 // Ended implements host.RunTracer.
 func (t *runTracer) Ended() {
-	last := len(t.rec.Stages) - 1
-	if last < 0 || t.rec.Stages[last].Stage != lifecycle.StageClear {
-		return
-	}
 	if trace := &t.rec.Trace; trace.KeepReason == "" {
 		if trace.KeepReason = keepReason(t.rec); trace.KeepReason != "" && !trace.Sampled {
 			t.replay()
@@ -150,14 +149,14 @@ func (t *runTracer) Ended() {
 	t.endStages(true)
 }
 
-func keepReason(rec *lifecycle.Record) string {
+func keepReason(rec *lifecycle.Record) lifecycle.KeepReason {
 	switch {
 	case rec.Failed():
-		return "failure"
+		return lifecycle.KeepFailure
 	case rec.HTTP != nil && rec.HTTP.Status >= http.StatusInternalServerError:
-		return "status_5xx"
+		return lifecycle.KeepStatus5xx
 	case rec.OverBudget():
-		return "budget"
+		return lifecycle.KeepBudget
 	}
 	return ""
 }

@@ -6,6 +6,7 @@ import (
 	"math"
 	"net/http"
 	"reflect"
+	"strings"
 	"sync"
 	"sync/atomic"
 )
@@ -110,4 +111,14 @@ func (r *handlerReader) Read(p []byte) (n int, err error) {
 func (r *handlerReader) Close() error {
 	r.closed.Store(true)
 	return r.body.source.Close()
+}
+
+// passOnBodyLimit is for a 413 from a handler that has limited its request's
+// body. http.MaxBytesReader would tell the server to answer at once and close the
+// connection, but through a method that no wrapper can have. So another reader,
+// which has the real writer, is made to hit its limit.
+func passOnBodyLimit(w http.ResponseWriter, body io.Reader) {
+	if reflect.TypeOf(body) == limitedBody {
+		_, _ = http.MaxBytesReader(w, io.NopCloser(strings.NewReader("x")), 0).Read(make([]byte, 1))
+	}
 }

@@ -85,7 +85,7 @@ func acts(file string) []act {
 	add("close the body", func(_ rw, r req) string { return fmt.Sprint(r.Body.Close()) })
 	add("form", func(_ rw, r req) string { return r.FormValue("a") })
 	add("look around", func(w rw, r req) string {
-		return fmt.Sprint(abilities(w), r.Method, r.URL, r.Proto, r.ContentLength, r.Header, r.Body == http.NoBody,
+		return fmt.Sprint(abilities(w), w.Header(), r.Method, r.URL, r.Proto, r.ContentLength, r.Header, r.Body == http.NoBody,
 			r.Context().Value(http.ServerContextKey) != nil)
 	})
 	add("hijack", func(w rw, _ req) string {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"runtime/debug"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -58,6 +59,7 @@ type exchange struct {
 	mu       sync.Mutex
 	template *http.Request // what commands get copies of
 	edits    []headerEdit
+	applied  int // how many of edits are in the header
 	sent     bool
 	route    string
 }
@@ -96,11 +98,12 @@ func newExchange(h *wrapper, outer *exchange, line lifecycle.Line, w http.Respon
 // running returns the exchange, from x outward, that has already run this line
 // for this very request. A request that a handler makes up with its own context,
 // as a batch endpoint does, is another, and has to pass the commands: it has
-// another URI, or comes back to the wrapper that it has been through.
+// another URI, a path that no stripped prefix explains, or comes back to the
+// wrapper that it has been through.
 func (x *exchange) running(h *wrapper, line lifecycle.Line, r *http.Request) *exchange {
 	for ; x != nil && x.wrapper != h; x = x.outer {
-		if x.wrapper.runner == h.runner && (line == "" || line == x.line) &&
-			x.info.RequestURI == r.RequestURI && x.admitted.Load() {
+		if x.wrapper.runner == h.runner && line == x.line && x.admitted.Load() &&
+			x.info.RequestURI == r.RequestURI && strings.HasSuffix(x.info.URL.Path, r.URL.Path) {
 			return x
 		}
 	}
@@ -206,7 +209,9 @@ func (x *exchange) finish(returned bool) {
 	if x.writer.status == 0 && returned {
 		// The status is left to the server, or to middleware further out.
 		x.stamp()
-		x.writer.keepTimingOutOfTrailer(status)
+		if x.writer.timingIsTrailer() {
+			x.writer.sendTiming(status)
+		}
 	}
 	if x.writer.status == 0 {
 		x.firstByte = -1

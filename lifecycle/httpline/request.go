@@ -13,7 +13,9 @@ import (
 // Each call returns a copy of its own, so parallel commands may parse forms
 // without a race, and no change to it reaches the handler. Its body starts at
 // the first byte: what a command reads is kept for the handler, up to 10 MiB,
-// and reading further fails. What the handler has read first is gone.
+// and reading further fails. FormValue hides that error and finds no field, so
+// a check on a form has to mind the error of ParseForm or ParseMultipartForm.
+// What the handler has read first is gone.
 func Request(ctx context.Context) *http.Request {
 	x := exchangeOf(ctx)
 	if x == nil {

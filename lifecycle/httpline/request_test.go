@@ -1,6 +1,7 @@
 package httpline_test
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -92,12 +93,22 @@ func TestAnOuterBodyLimitStillLiftsTheFormLimit(t *testing.T) {
 
 func TestMaxBytesReaderStillAnswers413(t *testing.T) {
 	s := newSite(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		_, err := io.ReadAll(http.MaxBytesReader(w, r.Body, 10))
+		r.Body = http.MaxBytesReader(w, r.Body, 10)
+		_, err := io.ReadAll(r.Body)
 		if _, ok := errors.AsType[*http.MaxBytesError](err); ok {
 			w.WriteHeader(http.StatusRequestEntityTooLarge)
 		}
 	}), lifecycle.On(user, "a", testkit.Nothing))
-	assert.Equal(t, 413, testkit.Do(t, s.Client(), http.MethodPost, s.URL, strings.NewReader(strings.Repeat("x", 100))).Status)
+	conn, err := net.Dial("tcp", s.Listener.Addr().String())
+	require.NoError(t, err)
+	defer func() { _ = conn.Close() }()
+	// The rest of the body never comes.
+	_, _ = io.WriteString(conn, "POST / HTTP/1.1\r\nHost: x\r\nContent-Length: 1000\r\n\r\n"+strings.Repeat("x", 100))
+	resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
+	require.NoError(t, err)
+	require.NoError(t, resp.Body.Close())
+	assert.Equal(t, 413, resp.StatusCode)
+	assert.True(t, resp.Close)
 }
 
 func TestUploadsLeaveNoTemporaryFiles(t *testing.T) {

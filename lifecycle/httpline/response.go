@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/stageline/stageline/internal/pattern"
@@ -22,6 +23,9 @@ var (
 // end, and a failure among them beats it; of several answers, that of the
 // command added first wins. Then h serves the request in place of the later
 // stages and the wrapped handler, and the outcome is ok.
+//
+// So an access check that answers with Respond belongs in an earlier stage than
+// a cache that does.
 //
 // h's time counts in the line but in no stage, so do slow work in the command.
 func Respond(h http.Handler) error {
@@ -87,14 +91,26 @@ func editHeader(ctx context.Context, edit headerEdit) error {
 // goroutine that writes the response ever touches that.
 func (x *exchange) applyEdits(final bool) {
 	x.mu.Lock()
-	edits := x.edits
-	x.edits, x.sent = nil, x.sent || final
+	old, edits := x.edits[:x.applied], x.edits[x.applied:]
+	x.applied, x.sent = len(x.edits), x.sent || final
 	x.mu.Unlock()
-	for _, e := range edits {
-		if e.replace {
-			x.writer.Header().Set(e.name, e.value)
-		} else {
-			x.writer.Header().Add(e.name, e.value)
+	if final && x.writer.interim {
+		// httputil.ReverseProxy wipes the header after each 1xx that it passes on.
+		for _, e := range old {
+			if h := x.writer.Header(); e.replace && h.Get(e.name) == "" || !e.replace && !slices.Contains(h.Values(e.name), e.value) {
+				e.apply(h)
+			}
 		}
+	}
+	for _, e := range edits {
+		e.apply(x.writer.Header())
+	}
+}
+
+func (e headerEdit) apply(h http.Header) {
+	if e.replace {
+		h.Set(e.name, e.value)
+	} else {
+		h.Add(e.name, e.value)
 	}
 }

@@ -123,15 +123,15 @@ func (h *wrapper) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if h.chooseLine != nil {
 		line = h.chooseLine(r)
 	}
+	if line == "" {
+		line = lifecycle.LineCustomer
+	}
 	outer := exchangeOf(r.Context())
 	if running := outer.running(h, line, r); running != nil {
 		// Middleware in between may have hidden the route from the outer wrapper.
 		defer func() { running.suggestRoute(routeOf(r)) }()
 		h.pass(w, r)
 		return
-	}
-	if line == "" {
-		line = lifecycle.LineCustomer
 	}
 
 	x := newExchange(h, outer, line, w, r)

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
 	"net/url"
 	"runtime"
 	"slices"
@@ -449,6 +450,15 @@ func TestWrappingTwice(t *testing.T) {
 		}
 	}))
 	assert.EqualValues(t, 2, count(batch), "a request that a handler makes up is checked too")
+
+	admin := httpline.Wrap(app, say("admin"))
+	assert.EqualValues(t, 2, count(httpline.Wrap(app, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		sub := r.Clone(r.Context())
+		sub.URL.Path = "/admin"
+		admin.ServeHTTP(w, sub)
+	}))), "also where it goes to another wrapper")
+	assert.EqualValues(t, 1, count(httpline.Wrap(app, admin, httpline.ChooseLine(func(*http.Request) lifecycle.Line { return lifecycle.LineAfterSPA }))),
+		"another line is no reason to skip this one")
 }
 
 func TestRoutes(t *testing.T) {
@@ -487,4 +497,38 @@ func TestRoutes(t *testing.T) {
 	}
 	assert.Len(t, routes, 2000, "the limit, less the one from before, and _OTHER")
 	assert.True(t, routes["_OTHER"])
+}
+
+func TestAHandlerSeesItsRequestEndAtOnce(t *testing.T) {
+	ctx, cancel := context.WithCancelCause(t.Context())
+	httpline.Wrap(testkit.App(t, lifecycle.On(user, "a", testkit.Nothing)), http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		child, stop := context.WithCancel(r.Context())
+		defer stop()
+		cancel(errBoom)
+		assert.Equal(t, errBoom, context.Cause(child))
+	})).ServeHTTP(httptest.NewRecorder(), httptest.NewRequestWithContext(ctx, http.MethodGet, "/", nil))
+}
+
+func TestAValueThatTheHandlerAsksForLastsIntoClear(t *testing.T) {
+	tx := lifecycle.NewToken[context.Context]("tx")
+	answered := make(chan struct{})
+	s := newSite(t, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { _, _ = tx.Get(r.Context()) }),
+		lifecycle.Provide(tx, func(ctx context.Context) (context.Context, error) {
+			return ctx, lifecycle.Cleanup(ctx, func(context.Context) error { <-answered; return ctx.Err() })
+		}))
+	testkit.Get(t, s.URL)
+	close(answered)
+	assert.NoError(t, s.Next(t).CleanupErr)
+}
+
+func TestHeadersSurviveAProxysInterimResponse(t *testing.T) {
+	backend, _ := url.Parse(testkit.Serve(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.WriteHeader(http.StatusEarlyHints)
+		w.Header().Set("Vary", "theirs")
+	})))
+	resp := testkit.Get(t, newSite(t, httputil.NewSingleHostReverseProxy(backend), lifecycle.On(user, "a", func(ctx context.Context) error {
+		return errors.Join(httpline.SetHeader(ctx, "X-Frame-Options", "DENY"), httpline.AddHeader(ctx, "Vary", "ours"))
+	})).URL)
+	assert.Equal(t, "DENY", resp.Header.Get("X-Frame-Options"))
+	assert.Equal(t, []string{"theirs", "ours"}, resp.Header["Vary"])
 }

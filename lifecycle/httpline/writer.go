@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"net"
 	"net/http"
+	"reflect"
 	"slices"
 	"strings"
 )
@@ -20,8 +21,9 @@ const downloadSize = 1 << 20
 type writer struct {
 	http.ResponseWriter
 	x       *exchange
-	status  int // zero until the header is final
-	implied int // the status of a body without one
+	status  int  // zero until the header is final
+	implied int  // the status of a body without one
+	interim bool // a 1xx has been sent
 	size    int64
 	timing  string // our Server-Timing value, once added
 }
@@ -43,27 +45,29 @@ func (w *writer) begin() {
 	case w.status != 0:
 	case w.implied != http.StatusOK:
 		w.WriteHeader(w.implied)
-	case w.commit(http.StatusOK):
-		w.keepTimingOutOfTrailer(http.StatusOK)
+	case w.commit(http.StatusOK) && w.timingMustGo():
+		w.sendTiming(http.StatusOK)
 	}
 }
 
-// keepTimingOutOfTrailer makes the header final now, if our entries would
-// otherwise be sent a second time.
-func (w *writer) keepTimingOutOfTrailer(status int) {
-	if w.timingIsTrailer() {
-		w.ResponseWriter.WriteHeader(status)
-		w.removeTiming()
-	}
+// sendTiming makes the header final, and takes our entries back out of the map.
+func (w *writer) sendTiming(status int) {
+	w.ResponseWriter.WriteHeader(status)
+	w.removeTiming()
 }
 
 func (w *writer) WriteHeader(status int) {
 	// 101 is final on HTTP/1, and only there. A code out of range makes the server panic.
 	final := status >= 200 && status <= 999 || status == http.StatusSwitchingProtocols && w.x.original.ProtoMajor < 2
+	w.interim = w.interim || !final
 	first := final && w.commit(status)
-	w.ResponseWriter.WriteHeader(status)
-	if first && w.timingIsTrailer() {
-		w.removeTiming()
+	if first && status == http.StatusRequestEntityTooLarge && w.x.handed != nil {
+		passOnBodyLimit(w.ResponseWriter, w.x.handed.Body)
+	}
+	if first && w.timingMustGo() {
+		w.sendTiming(status)
+	} else {
+		w.ResponseWriter.WriteHeader(status)
 	}
 }
 
@@ -145,7 +149,7 @@ func (w *writer) readFrom(src io.Reader) (int64, error) {
 	case first && n == 0 && !errors.Is(err, http.ErrContentLength): // nothing reached the server
 		w.status = 0
 		w.removeTiming()
-	case first && w.timingIsTrailer():
+	case first && w.timingMustGo():
 		w.removeTiming()
 	}
 	return n, err
@@ -196,6 +200,17 @@ func (w *writer) removeTiming() {
 		h[serverTimingHeader] = values[:last:last]
 	}
 	w.timing = ""
+}
+
+// timingMustGo reports whether our entries are to leave the header's map once it
+// is final, so that a cache inside the wrapper does not replay them to others.
+// Only the server's own writers are known to have taken a copy by then.
+func (w *writer) timingMustGo() bool {
+	if w.timing == "" {
+		return false
+	}
+	kind := reflect.TypeOf(w.ResponseWriter).String()
+	return kind == "*http.response" || kind == "*http.http2responseWriter" || w.timingIsTrailer()
 }
 
 // timingIsTrailer reports whether the handler has announced Server-Timing as a

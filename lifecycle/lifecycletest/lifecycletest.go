@@ -76,7 +76,7 @@ func (a *App) Request(r *http.Request, next http.Handler, opts ...httpline.Optio
 		httpline.Wrap(a.Runner, next, opts...).ServeHTTP(res.Response, r)
 		res.Err = door.Open(a.Runner).AwaitClear(a.t.Context())
 	})
-	res.Err = res.Record.Err
+	res.Err = errors.Join(res.Record.Err, res.Record.CleanupErr)
 	for _, s := range res.Record.Stages {
 		if s.Stage == lifecycle.StageClear && s.Err != nil {
 			res.Err = errors.Join(res.Err, s.Err)

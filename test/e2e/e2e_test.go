@@ -124,15 +124,19 @@ func targets(t *testing.T) (all []target) {
 		}
 	}
 	require.NoError(t, yaml.Unmarshal(readFile(t, "dashboards/grafana/alerting/stageline.yaml"), &alerting))
-	require.Len(t, alerting.Groups[0].Rules, 6)
-	for _, rule := range alerting.Groups[0].Rules {
-		require.NotEmpty(t, rule.Data[0].Model.Expr)
-		for _, node := range rule.Data {
-			if node.Model.Expr != "" {
-				all = append(all, node.Model)
+	rules := 0
+	for _, group := range alerting.Groups {
+		for _, rule := range group.Rules {
+			rules++
+			require.NotEmpty(t, rule.Data[0].Model.Expr)
+			for _, node := range rule.Data {
+				if node.Model.Expr != "" {
+					all = append(all, node.Model)
+				}
 			}
 		}
 	}
+	require.Equal(t, 6, rules)
 	return all
 }
 

@@ -152,9 +152,7 @@ func (p *plan) view() []lineView {
 	for _, l := range p.lines {
 		line := lineView{Line: l.name, latency: l.duration.summary(), Failures: l.failures.Load(), Stages: []stageView{}}
 		for _, s := range l.stages {
-			if len(s.commands) > 0 {
-				line.Stages = append(line.Stages, s.view())
-			}
+			line.Stages = append(line.Stages, s.view())
 		}
 		if len(line.Stages) > 0 || line.Runs > 0 && !once(l.name) {
 			lines = append(lines, line)

@@ -96,8 +96,12 @@ func (r *run) fill(id uint64, line *boundLine, rec *lifecycle.Record) {
 			budget: s.Budget, blocking: s.Blocking, from: from, to: len(r.commands), blocker: from + s.Blocker,
 		})
 	}
-	if s := clearOf(rec); s != nil && s.Err != nil {
-		r.err = errorText(errors.Join(rec.Err, s.Err), maxRunError)
+	afterwards := rec.CleanupErr
+	if s := clearOf(rec); s != nil {
+		afterwards = errors.Join(s.Err, afterwards)
+	}
+	if afterwards != nil {
+		r.err = errorText(errors.Join(rec.Err, afterwards), maxRunError)
 	}
 	r.fillSteps(rec)
 }
