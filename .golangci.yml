@@ -19,8 +19,9 @@ linters:
       require-explanation: true
       require-specific: true
     testifylint:
-      # Durations and counts that come out of a scrape are exact floats.
-      disable: [float-compare]
+      disable:
+        - float-compare # counts that come out of a scrape are exact floats
+        - require-error # commands run on other goroutines, where require must not be used
   exclusions:
     rules:
       # Tests start their own servers and programs, and read their own files.

@@ -53,7 +53,7 @@ func (s *slot) run() {
 	outcome, err := OutcomeSkipped, error(nil)
 	defer func() {
 		if outcome == OutcomeSkipped { // fn did not return
-			limit.stop()
+			_ = limit.stop() // the panic is the worse news
 			outcome, err = OutcomePanic, newPanicError(recover())
 		}
 		s.end(outcome, err)

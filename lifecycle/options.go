@@ -20,7 +20,7 @@ type CommandOption func(*commandDecl)
 // BudgetOption narrows a [Budget].
 type BudgetOption func(*budgetDecl)
 
-// NoBudget, given to [Budget], says that a stage may take as long as it likes.
+// NoBudget tells [Budget] that a stage may take as long as it likes.
 const NoBudget time.Duration = -1
 
 // On adds a command to a stage. Its name must be unique within its module and

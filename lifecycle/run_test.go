@@ -95,7 +95,7 @@ func TestFirstFailureIsTheRootCause(t *testing.T) {
 	assert.True(t, rec.Failed())
 }
 
-type brokenError struct{ inner *brokenError }
+type brokenError struct{ inner error }
 
 func (e *brokenError) Error() string { return e.inner.Error() }
 func (e *brokenError) Unwrap() error { return e.inner }

@@ -76,7 +76,7 @@ func acts(file string) []act {
 	add("read a little", func(_ rw, r req) string {
 		buf := make([]byte, 3)
 		n, err := io.ReadFull(r.Body, buf)
-		return fmt.Sprint(buf[:n], err)
+		return fmt.Sprint(string(buf[:n]), err)
 	})
 	add("read all", func(_ rw, r req) string {
 		body, err := io.ReadAll(r.Body)

@@ -96,7 +96,7 @@ func appendEntry(buf []byte, took time.Duration, module string, path []string) [
 	}
 	micros := int64((max(took, 0) + time.Microsecond/2) / time.Microsecond)
 	buf = strconv.AppendInt(append(buf, ";dur="...), micros/1000, 10)
-	buf = append(buf, '.', byte('0'+micros/100%10), byte('0'+micros/10%10), byte('0'+micros%10)) //nolint:gosec // Digits.
+	buf = append(buf, '.', byte('0'+micros/100%10), byte('0'+micros/10%10), byte('0'+micros%10))
 	if module != "" {
 		buf = append(appendEscaped(append(buf, `;desc="`...), module, &plainInDesc), '"')
 	}

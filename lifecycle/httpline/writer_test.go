@@ -9,7 +9,6 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -211,7 +210,9 @@ func TestAStreamCountsUpToItsFirstByte(t *testing.T) {
 			})).ServeHTTP(slowClient{httptest.NewRecorder()}, httptest.NewRequest(http.MethodGet, "/", nil))
 			rec := records.Next(t)
 			stage := rec.Stages[0]
-			assert.Equal(t, slices.Repeat([]time.Duration{c.want}, 4), []time.Duration{rec.Duration, stage.Duration, stage.Commands[0].Duration, stage.Blocking}, name)
+			for _, got := range []time.Duration{rec.Duration, stage.Duration, stage.Commands[0].Duration, stage.Blocking} {
+				assert.Equal(t, c.want, got, name)
+			}
 			assert.Equal(t, 20*ms, rec.HTTP.FirstByte, name)
 			assert.Equal(t, 1020*ms, rec.End, name)
 			assert.Equal(t, c.want > time.Second, rec.OverBudget(), name)
