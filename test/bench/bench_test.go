@@ -1,3 +1,4 @@
+// Package bench_test measures stageline beside its peers. "make bench" runs it.
 package bench_test
 
 import (
@@ -36,6 +37,8 @@ type discardSpans struct{}
 func (discardSpans) ExportSpans(context.Context, []sdktrace.ReadOnlySpan) error { return nil }
 func (discardSpans) Shutdown(context.Context) error                             { return nil }
 
+var w3c = propagation.NewCompositeTextMapPropagator(propagation.TraceContext{}, propagation.Baggage{})
+
 // rig is what stageline and its peers both get: the real SDK with a batch
 // processor, and a real registry.
 type rig struct {
@@ -55,7 +58,7 @@ func newRig(tb testing.TB, sampled bool) *rig {
 func (r *rig) app(opts ...lifecycle.Option) *lifecycle.Runner {
 	series, err := metrics.New(r.reg)
 	require.NoError(r.tb, err)
-	return testkit.App(r.tb, append(opts, lifecycle.Observe(trace.New(r.tp), series))...)
+	return testkit.App(r.tb, append(opts, lifecycle.Observe(trace.New(r.tp, trace.Propagator(w3c)), series))...)
 }
 
 // histogram has the buckets of package metrics.
@@ -145,7 +148,7 @@ func routed() http.Handler {
 // otelhttp has no meter provider here, so promhttp's is its only histogram.
 func (r *rig) otelhttp(next http.Handler) http.Handler {
 	return otelhttp.NewHandler(promhttp.InstrumentHandlerDuration(r.histogram("request_seconds", "method", "code"), next), "server",
-		otelhttp.WithTracerProvider(r.tp), otelhttp.WithPropagators(propagation.NewCompositeTextMapPropagator(propagation.TraceContext{}, propagation.Baggage{})))
+		otelhttp.WithTracerProvider(r.tp), otelhttp.WithPropagators(w3c))
 }
 
 type discardResponse struct{ header http.Header }

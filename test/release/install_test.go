@@ -98,7 +98,7 @@ func TestInstall(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
-			env := append(c.env, "GOMODCACHE="+t.TempDir(), "GOSUMDB=off", "GOFLAGS=-modcacherw -buildvcs=false -trimpath")
+			env := append([]string{"GOMODCACHE=" + t.TempDir(), "GOSUMDB=off", "GOFLAGS=-modcacherw -buildvcs=false -trimpath"}, c.env...)
 			write(t, filepath.Join(dir, "main.go"), []byte(program))
 			run(t, dir, env, "go", "mod", "init", "example.com/service")
 			run(t, dir, env, "go", "get", modulePath+"@"+c.version)
