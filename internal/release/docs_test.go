@@ -38,7 +38,7 @@ func TestEverySnippetIsPartOfCompiledCode(t *testing.T) {
 }
 
 func TestEveryLinkLeadsSomewhere(t *testing.T) {
-	link := regexp.MustCompile(`\]\(([^):#]+)(?:#[^)]*)?\)`)
+	link := regexp.MustCompile(`\]\(([^):#"]+)(?:#[^)]*)?\)`)
 	for _, doc := range files(t, ".md") {
 		for _, m := range link.FindAllStringSubmatch(read(t, doc), -1) {
 			_, err := os.Stat(filepath.Join(testkit.Root(), filepath.Dir(doc), m[1]))
