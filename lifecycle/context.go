@@ -72,13 +72,13 @@ func (c *cancelable) Value(key any) any {
 // bound by the asker's deadline and cancellation only until the build has ended.
 type building struct {
 	cancelable
-	asker context.Context
+	asker atomic.Pointer[context.Context] // nil afterwards, or a singleton would keep a request alive
 	stop  func() bool
-	built atomic.Bool
 }
 
 func newBuilding(values, asker context.Context) *building {
-	b := &building{cancelable: cancelable{Context: &detached{values}}, asker: asker}
+	b := &building{cancelable: cancelable{Context: &detached{values}}}
+	b.asker.Store(&asker)
 	b.stop = b.follow(asker)
 	return b
 }
@@ -89,21 +89,23 @@ func (b *building) follow(ctx context.Context) (stop func() bool) {
 
 // release lets go of the asker, and reports whether that was in time.
 func (b *building) release() bool {
-	b.built.Store(true)
-	return b.stop() && b.cancelable.Err() == nil
+	stop := b.stop
+	b.stop = nil
+	b.asker.Store(nil)
+	return stop() && b.cancelable.Err() == nil
 }
 
 func (b *building) Deadline() (time.Time, bool) {
-	if b.built.Load() {
-		return time.Time{}, false
+	if asker := b.asker.Load(); asker != nil {
+		return (*asker).Deadline()
 	}
-	return b.asker.Deadline()
+	return time.Time{}, false
 }
 
 func (b *building) Err() error {
-	if !b.built.Load() {
-		if err := b.asker.Err(); err != nil {
-			b.cancel(context.Cause(b.asker))
+	if asker := b.asker.Load(); asker != nil {
+		if err := (*asker).Err(); err != nil {
+			b.cancel(context.Cause(*asker))
 			return err
 		}
 	}

@@ -81,6 +81,7 @@ func (t *runTracer) describeLine(span oteltrace.Span) {
 	} else {
 		markFailed(span, rec.Outcome, "")
 	}
+	t.recordError(span, rec.CleanupErr, rec.End) // known only to a run that is replayed for it
 	if rec.Outcome.Failed() {
 		if e, ok := errors.AsType[*lifecycle.Error](rec.Err); ok && e.Command == "" {
 			t.recordError(span, e.Err, rec.End) // no command's span tells of it
