@@ -7,15 +7,19 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.uber.org/goleak"
@@ -24,6 +28,8 @@ import (
 	"github.com/stageline/stageline/internal/testkit"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
+	"github.com/stageline/stageline/metrics"
+	"github.com/stageline/stageline/trace"
 )
 
 func TestMain(m *testing.M) {
@@ -228,4 +234,35 @@ func TestLogHandler(t *testing.T) {
 		{"msg": "grouped", "g": `{"b":"2"}`, "trace_id": callerTrace, "stage": "resolve_user_deps", "module": "auth", "command": "session"},
 		{"msg": "outside"},
 	}, lines)
+}
+
+func TestOptionsReachTheirParts(t *testing.T) {
+	c, reg := testkit.NewCollector(t), prometheus.NewRegistry()
+	tel := setUp(t, []string{endpoint, c.HTTP}, exporters.ServiceName("till"), exporters.Registry(reg),
+		exporters.MetricsOptions(metrics.Buckets(7)), exporters.TraceOptions(trace.Propagator(propagation.Baggage{})))
+	testkit.Get(t, testkit.Serve(t, wrap(t, tel)), "traceparent", traceparent)
+	require.NoError(t, tel.Flush(t.Context()))
+
+	span := c.Spans().One(t, "GET")
+	assert.Equal(t, "till", span.Service)
+	assert.NotEqual(t, callerTrace, span.TraceID, "that propagator does not read traceparent")
+	series := testkit.Gather(t, reg)
+	assert.EqualValues(t, 7, series.Select("lifecycle_line_duration_seconds")[0].GetHistogram().GetBucket()[0].GetUpperBound())
+	assert.Empty(t, series.Select("go_goroutines"))
+}
+
+func TestTheConsoleExporters(t *testing.T) {
+	out, err := os.Create(filepath.Join(t.TempDir(), "stdout"))
+	require.NoError(t, err)
+	stdout := os.Stdout
+	os.Stdout = out
+	tel := setUp(t, []string{"OTEL_TRACES_EXPORTER", "console", "OTEL_METRICS_EXPORTER", "console"})
+	os.Stdout = stdout
+
+	runOnce(t, tel)
+	require.NoError(t, errors.Join(tel.Shutdown(t.Context()), out.Close()))
+	printed, err := os.ReadFile(out.Name())
+	require.NoError(t, err)
+	assert.Contains(t, string(printed), `"Name":"resolve_user_deps"`)
+	assert.Contains(t, string(printed), `"Name":"lifecycle_stage_duration_seconds"`)
 }

@@ -260,3 +260,30 @@ func TestCleanupsAreSeenWhileTheyHangAndWhenTheyFail(t *testing.T) {
 		assert.True(t, rec.Failed())
 	})
 }
+
+func TestAValueIsBoundByItsAskerOnlyWhileItIsBuilt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		token := lifecycle.NewToken[context.Context]("connection")
+		var kept context.Context
+		_, err := customer(t,
+			lifecycle.Provide(token, func(ctx context.Context) (context.Context, error) {
+				deadline, _ := ctx.Deadline()
+				assert.Equal(t, time.Second, time.Until(deadline))
+				return ctx, nil
+			}),
+			lifecycle.On(user, "ask", func(ctx context.Context) (err error) {
+				ctx, cancel := context.WithTimeout(ctx, time.Second)
+				defer cancel()
+				kept, err = token.Get(ctx)
+				return err
+			}),
+			lifecycle.On(page, "use", func(context.Context) error {
+				time.Sleep(time.Minute)
+				_, timed := kept.Deadline()
+				assert.False(t, timed)
+				return kept.Err()
+			}))
+		require.NoError(t, err)
+		<-kept.Done() // with the run
+	})
+}

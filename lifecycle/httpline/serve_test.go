@@ -3,11 +3,16 @@ package httpline_test
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -127,14 +132,24 @@ func TestServeTLS(t *testing.T) {
 	donor.EnableHTTP2 = true
 	donor.StartTLS()
 	defer donor.Close()
-	app := testkit.App(t)
-	s := serve(t, app, &http.Server{
-		Handler:   httpline.Wrap(app, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { say(r.Proto)(w, r) })),
-		TLSConfig: &tls.Config{Certificates: donor.TLS.Certificates},
-	})
-	assert.Equal(t, "HTTP/2.0", testkit.Do(t, donor.Client(), http.MethodGet, "https://"+s.addr.String(), nil).Body)
-	s.stop()
-	require.NoError(t, <-s.result)
+	cert := donor.TLS.Certificates[0]
+	key, err := x509.MarshalPKCS8PrivateKey(cert.PrivateKey)
+	require.NoError(t, err)
+	file := filepath.Join(t.TempDir(), "both.pem")
+	require.NoError(t, os.WriteFile(file, slices.Concat(
+		pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Certificate[0]}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})), 0o600))
+
+	for config, opt := range map[*tls.Config]httpline.ServeOption{{Certificates: donor.TLS.Certificates}: nil, nil: httpline.TLS(file, file)} {
+		app := testkit.App(t)
+		s := serve(t, app, &http.Server{TLSConfig: config, Handler: httpline.Wrap(app, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			assert.NotNil(t, w.(interface{ CloseNotify() <-chan bool }).CloseNotify())
+			assert.ErrorContains(t, w.(http.Pusher).Push("relative", nil), "absolute", "the server's own answer")
+			say(r.Proto)(w, r)
+		}))}, opt)
+		assert.Equal(t, "HTTP/2.0", testkit.Do(t, donor.Client(), http.MethodGet, "https://"+s.addr.String(), nil).Body)
+		s.stop()
+		require.NoError(t, <-s.result)
+	}
 }
 
 func TestStreamsEndBeforeTheCloseLine(t *testing.T) {
