@@ -116,7 +116,8 @@ func (r *handlerReader) Close() error {
 // passOnBodyLimit is for a 413 from a handler that has limited its request's
 // body. http.MaxBytesReader would tell the server to answer at once and close the
 // connection, but through a method that no wrapper can have. So another reader,
-// which has the real writer, is made to hit its limit.
+// which has the real writer, is made to hit its limit. body is not asked whether
+// it hit its own: a proxy's transport may still be reading it.
 func passOnBodyLimit(w http.ResponseWriter, body io.Reader) {
 	if reflect.TypeOf(body) == limitedBody {
 		_, _ = http.MaxBytesReader(w, io.NopCloser(strings.NewReader("x")), 0).Read(make([]byte, 1))

@@ -111,6 +111,27 @@ func TestMaxBytesReaderStillAnswers413(t *testing.T) {
 	assert.True(t, resp.Close)
 }
 
+// docs/guarantees.md lists this difference.
+func TestA413ClosesTheConnectionOfALimitedBodyEvenUnderItsLimit(t *testing.T) {
+	h := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/limited" {
+			r.Body = http.MaxBytesReader(w, r.Body, 10)
+		}
+		w.WriteHeader(http.StatusRequestEntityTooLarge)
+	})
+	closes := func(url string) bool {
+		resp, err := http.Post(url, "text/plain", strings.NewReader("short"))
+		require.NoError(t, err)
+		require.NoError(t, resp.Body.Close())
+		assert.Equal(t, 413, resp.StatusCode)
+		return resp.Close
+	}
+	wrapped := newSite(t, h).URL
+	assert.False(t, closes(testkit.Serve(t, h)+"/limited"))
+	assert.True(t, closes(wrapped+"/limited"))
+	assert.False(t, closes(wrapped+"/unlimited"))
+}
+
 func TestUploadsLeaveNoTemporaryFiles(t *testing.T) {
 	dir := t.TempDir()
 	t.Setenv("TMPDIR", dir)
