@@ -4,6 +4,8 @@ import (
 	"context"
 	"testing"
 
+	"github.com/chromedp/cdproto/cdp"
+	"github.com/chromedp/cdproto/page"
 	"github.com/chromedp/chromedp"
 	"github.com/stretchr/testify/require"
 
@@ -60,9 +62,24 @@ func (tab spaTab) click(selector string) {
 	tab.do(chromedp.Click(chromedp.CSS(selector)))
 }
 
+// run evaluates a script, which must stay in the document: Chromium fails an
+// evaluation whose answer comes after the page has changed.
 func (tab spaTab) run(script string) {
 	tab.t.Helper()
 	tab.do(chromedp.Evaluate[chromedp.Void](script))
+}
+
+// back presses the browser's Back button. chromedp.NavigateBack would wait for
+// a load event, and a page from the back/forward cache fires none.
+func (tab spaTab) back() {
+	tab.t.Helper()
+	history, err := chromedp.Call(tab.ctx, page.GetNavigationHistory, cdp.Empty{})
+	require.NoError(tab.t, err)
+	require.Positive(tab.t, history.CurrentIndex)
+	_, err = chromedp.Call(tab.ctx, page.NavigateToHistoryEntry, page.NavigateToHistoryEntryParams{
+		EntryID: history.Entries[history.CurrentIndex-1].ID,
+	})
+	require.NoError(tab.t, err)
 }
 
 // await waits for a condition, across page loads too.

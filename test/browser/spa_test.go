@@ -190,9 +190,8 @@ func spaNoQuery(t *testing.T, site spaSite, tab spaTab) {
 
 func spaClose(t *testing.T, site spaSite, tab spaTab) {
 	tab.run(`addEventListener("pageshow", e => window.restored = e.persisted)`)
-	tab.run(`location.href = "` + strings.Replace(site.url, "127.0.0.1", "localhost", 1) + `/nothing"`)
-	tab.await(`location.pathname == "/nothing"`)
-	tab.run("history.back()")
+	tab.do(chromedp.Navigate(strings.Replace(site.url, "127.0.0.1", "localhost", 1) + "/nothing"))
+	tab.back()
 	tab.await("window.restored === true")
 	tab.run(`document.getElementById("teapot").click()`)
 	tab.awaitPage("/products/1", "Teapot")
