@@ -33,5 +33,11 @@ func New(t testing.TB) context.Context {
 	ctx, cancel = chromedp.NewContext(ctx)
 	t.Cleanup(cancel)
 	require.NoError(t, chromedp.Do(ctx, chromedp.Navigate("about:blank")))
+	t.Cleanup(func() {
+		// A browser that is killed leaves a folder behind, so ask it to close first.
+		closing, cancel := context.WithTimeout(ctx, 10*time.Second)
+		defer cancel()
+		_ = chromedp.Cancel(closing)
+	})
 	return ctx
 }
