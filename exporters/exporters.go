@@ -24,6 +24,7 @@ import (
 	oteltrace "go.opentelemetry.io/otel/trace"
 	"go.opentelemetry.io/otel/trace/noop"
 
+	"github.com/stageline/stageline/internal/door"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/metrics"
 	"github.com/stageline/stageline/trace"
@@ -127,12 +128,14 @@ func (t *Telemetry) build(ctx context.Context, e *env, cfg *config) (err error) 
 			return err
 		}
 	}
-	if len(t.pipelines) == 0 {
-		cfg.metrics = append(cfg.metrics, metrics.WithoutExemplars())
-	}
 	t.trace = trace.New(t.TracerProvider(), append([]trace.Option{trace.Propagator(t.propagator)}, cfg.trace...)...)
-	t.metrics, err = metrics.New(t.registry, cfg.metrics...)
-	return err
+	if t.metrics, err = metrics.New(t.registry, cfg.metrics...); err != nil {
+		return err
+	}
+	if len(t.pipelines) == 0 {
+		door.Open(t.metrics).DropExemplars()
+	}
+	return nil
 }
 
 // Attach implements [lifecycle.Observer].

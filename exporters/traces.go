@@ -41,7 +41,7 @@ func (t *Telemetry) buildTraces(ctx context.Context, e *env, res *resource.Resou
 	}
 	sampler := Sampler(e.sampler())
 	if len(names) == 0 {
-		// Ids for the logs, and the caller's decision passed on, but no spans of our own.
+		// Ids for the logs, and the caller's decision passed on, but no trace sampled here.
 		sampler = sdktrace.ParentBased(sdktrace.NeverSample())
 	}
 	opts := []sdktrace.TracerProviderOption{

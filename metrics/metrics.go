@@ -13,13 +13,17 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/stageline/stageline/internal/door"
 	"github.com/stageline/stageline/internal/register"
 )
 
 // Observer is a lifecycle.Observer that feeds a Prometheus registry. Any number
 // of Runners may share one, and any number of Observers a registry.
 type Observer struct {
+	observerDoor
 	config
+	noExemplars bool
+
 	line, stage, command, step, request *prometheus.HistogramVec
 
 	lineFailures, commandFailures, overBudget, blocking, kept, refused *prometheus.CounterVec
@@ -29,10 +33,17 @@ type Observer struct {
 }
 
 type config struct {
-	buckets     []float64
-	stageRoute  bool
-	noExemplars bool
+	buckets    []float64
+	stageRoute bool
 }
+
+// inside is an Observer as package exporters sees it, through package door.
+type inside Observer
+
+type observerDoor = door.Door[*inside]
+
+// DropExemplars is for a service whose traces go nowhere. Call it before Attach.
+func (in *inside) DropExemplars() { in.noExemplars = true }
 
 // Option changes the series.
 type Option func(*config)
@@ -47,15 +58,13 @@ func Buckets(seconds ...float64) Option {
 // its series by the number of routes.
 func StageRouteLabel() Option { return func(c *config) { c.stageRoute = true } }
 
-// WithoutExemplars is for a service whose traces go nowhere.
-func WithoutExemplars() Option { return func(c *config) { c.noExemplars = true } }
-
 // New registers the series with reg, or takes over those that an earlier New
 // registered there. Another collector under one of their names is an error.
 func New(reg prometheus.Registerer, opts ...Option) (*Observer, error) {
 	o := &Observer{config: config{
 		buckets: []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30, 60},
 	}}
+	o.observerDoor = door.To((*inside)(o))
 	for _, opt := range opts {
 		if opt != nil {
 			opt(&o.config)

@@ -1,6 +1,5 @@
-// Package door lets stageline's own packages reach what a type of package
-// lifecycle does not export, so that the seams between them are typed and yet
-// no promise to users.
+// Package door lets stageline's own packages reach what another's type does
+// not export, so that the seams between them are typed and yet no promise to users.
 package door
 
 // Door is embedded, under an unexported alias, by the type that it opens.
