@@ -49,10 +49,7 @@ const (
 	StageClose Stage = "close"
 )
 
-const (
-	defaultBudget = 500 * time.Millisecond
-	handlerName   = "handler"
-)
+const defaultBudget = 500 * time.Millisecond
 
 // definition is a line before its commands are known.
 type definition struct {

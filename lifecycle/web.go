@@ -34,7 +34,7 @@ type webRun struct {
 
 func (r *Runner) handledLine(def definition) func() *line {
 	return r.lateLine(func() *line {
-		return r.compile(def, &commandDecl{plan: CommandPlan{Name: handlerName}, stepNames: names.NewSet(maxStepNames)})
+		return r.compile(def, &commandDecl{plan: CommandPlan{Name: host.HandlerName}, stepNames: names.NewSet(maxStepNames)})
 	})
 }
 

@@ -11,6 +11,9 @@ import (
 // BrowserPrefix starts the name of every line that a browser reported.
 const BrowserPrefix = "browser:"
 
+// HandlerName is the command that a wrapped handler runs as, in no module.
+const HandlerName = "handler"
+
 // StatusClientLeft is the status of a request that nobody waited for.
 const StatusClientLeft = 499
 

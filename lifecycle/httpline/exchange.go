@@ -171,7 +171,7 @@ func (x *exchange) guarded(ctx context.Context, fn func(*http.Request)) {
 func (x *exchange) fail(failure *lifecycle.Error) {
 	over := x.Err() != nil
 	switch {
-	case x.handled && over && failure.Command == "handler" && failure.Module == "":
+	case x.handled && over && failure.Command == host.HandlerName && failure.Module == "":
 		// The handler knew, and the answer is its own.
 	case over && failure.Outcome == lifecycle.OutcomeCanceled:
 		if x.writer.status == 0 {

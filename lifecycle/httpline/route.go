@@ -42,25 +42,25 @@ func (x *exchange) finalRoute() string {
 		return route
 	}
 	if x.handled {
-		return routeOf(x.original)
+		return routeOf(x.original.Method, x.original.Pattern)
 	}
 	// The router never saw the request, yet its failure belongs to a route.
 	if mux, ok := x.wrapper.next.(*http.ServeMux); ok {
 		_, pattern := mux.Handler(x.original)
-		return routeOf(&http.Request{Method: x.original.Method, Pattern: pattern})
+		return routeOf(x.original.Method, pattern)
 	}
 	if route = x.run.ActionRoute(); route != "" {
 		return route
 	}
-	return routeOf(x.original)
+	return routeOf(x.original.Method, x.original.Pattern)
 }
 
 // routeOf is the path of the pattern that a ServeMux matched.
-func routeOf(r *http.Request) string {
-	i := strings.IndexByte(r.Pattern, '/')
+func routeOf(method, pattern string) string {
+	i := strings.IndexByte(pattern, '/')
 	// When it redirects a CONNECT, ServeMux gives the client's path as the pattern.
-	if i < 0 || r.Method == http.MethodConnect && i == 0 {
+	if i < 0 || method == http.MethodConnect && i == 0 {
 		return ""
 	}
-	return r.Pattern[i:]
+	return pattern[i:]
 }

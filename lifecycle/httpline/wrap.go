@@ -129,7 +129,7 @@ func (h *wrapper) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	outer := exchangeOf(r.Context())
 	if running := outer.running(h, line, r); running != nil {
 		// Middleware in between may have hidden the route from the outer wrapper.
-		defer func() { running.suggestRoute(routeOf(r)) }()
+		defer func() { running.suggestRoute(routeOf(r.Method, r.Pattern)) }()
 		h.pass(w, r)
 		return
 	}
