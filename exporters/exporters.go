@@ -24,7 +24,7 @@ import (
 	oteltrace "go.opentelemetry.io/otel/trace"
 	"go.opentelemetry.io/otel/trace/noop"
 
-	"github.com/stageline/stageline/internal/door"
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/metrics"
 	"github.com/stageline/stageline/trace"
@@ -133,7 +133,7 @@ func (t *Telemetry) build(ctx context.Context, e *env, cfg *config) (err error) 
 		return err
 	}
 	if len(t.pipelines) == 0 {
-		door.Open(t.metrics).DropExemplars()
+		private.Of(t.metrics).DropExemplars()
 	}
 	return nil
 }

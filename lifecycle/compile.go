@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/stageline/stageline/internal/door"
 	"github.com/stageline/stageline/internal/pattern"
+	"github.com/stageline/stageline/internal/private"
 )
 
 // line is a definition with everything bound that a run needs, so that a run
@@ -114,7 +114,7 @@ func (r *Runner) attach(l *line) error {
 		l.body--
 	}
 	h := &Hooks{line: l}
-	h.hooksDoor = door.To(&h.tracing)
+	h.hooksMethods = private.New(&h.tracing)
 	l.hooks = h
 	var errs []error
 	for _, o := range r.observers {

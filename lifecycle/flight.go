@@ -25,6 +25,12 @@ type Flight struct {
 	Expected bool
 	// Waiting lists the commands that the stage is waiting for.
 	Waiting []CommandPlan
+	// Route is empty unless it was known when the run began, as a gRPC method is.
+	Route string
+	// Queued means that the request is waiting for room in the clear backlog.
+	Queued bool
+	// Cause is where the run was when its stack was last sampled, or nil.
+	Cause *Cause
 }
 
 // flights tracks the runs of one line. Each processor has its own choice of

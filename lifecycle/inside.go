@@ -5,14 +5,14 @@ import (
 	"maps"
 	"sync"
 
-	"github.com/stageline/stageline/internal/door"
 	"github.com/stageline/stageline/internal/host"
+	"github.com/stageline/stageline/internal/private"
 )
 
-// inside is a Runner as packages httpline and spa see it, through package door.
+// inside is a Runner as packages httpline and spa see it, through package private.
 type inside Runner
 
-type runnerDoor = door.Door[*inside]
+type runnerMethods = private.Methods[*inside]
 
 // Ready reports whether init has succeeded and no shutdown has begun.
 func (in *inside) Ready() bool { return in.ready.Load() }

@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/stageline/stageline/internal/door"
 	"github.com/stageline/stageline/internal/host"
+	"github.com/stageline/stageline/internal/private"
 )
 
 // Observer turns records into something to look at.
@@ -32,7 +32,7 @@ func (f ObserverFunc) Attach(h *Hooks) { h.OnEnd(f) }
 // quick and safe for concurrent use. A panic in one is logged, and harms
 // neither the run nor other hooks.
 type Hooks struct {
-	hooksDoor
+	hooksMethods
 	line         *line
 	lineEnd, end []func(*Record)
 	tracing      tracing
@@ -60,7 +60,7 @@ func (h *Hooks) InFlight() func() []Flight {
 	return h.flights.list
 }
 
-type hooksDoor = door.Door[*tracing]
+type hooksMethods = private.Methods[*tracing]
 
 // tracing is the one hook that may change a run's contexts. It is not public,
 // because every other observer relies on it having run first.

@@ -40,6 +40,8 @@ type CommandPlan struct {
 	Timeout time.Duration
 	// Source is the file and line that declared the command.
 	Source string
+	// Handler marks the wrapped handler, which no module declared.
+	Handler bool
 }
 
 // String returns "module/name", or the name alone outside a module.

@@ -57,17 +57,39 @@ type Record struct {
 	DroppedSteps int
 	// CleanupErr is what the functions given to [Cleanup] failed with.
 	CleanupErr error
-	Trace      TraceRecord
-	// HTTP is nil unless the run served a request.
+	// Cleanup is when those functions ran, after clear. Its outcome is
+	// [OutcomeSkipped] if there were none.
+	Cleanup Timing
+	// Spans are those that other libraries started inside the run, in the order
+	// in which they began. DroppedSpans counts those past the limit of a run.
+	Spans        []SpanRecord
+	DroppedSpans int
+	// Annotations are what commands and the handler set on their own spans.
+	Annotations []Annotation
+	// Cause is nil unless the run broke a budget.
+	Cause *Cause
+	Trace TraceRecord
+
+	// Served means that the run served a [Request].
+	Served bool
+	// ServerFault means that the caller got a failure for which this service is
+	// to blame, such as a 5xx or a broken answer.
+	ServerFault bool
+	// Queued is how long the request waited for room in the clear backlog.
+	Queued time.Duration
+	// HTTP is nil unless the run served an HTTP request.
 	HTTP *HTTPRecord
+	// RPC is nil unless the run served a gRPC call.
+	RPC *RPCRecord
 }
 
 // Timing is when a part of a run ran, and how it ended.
 type Timing struct {
 	// Begin and End are measured from the record's Start.
 	Begin, End time.Duration
-	// Duration is what series and budgets count: End minus Begin, but only up
-	// to the first byte where a streamed response began in between.
+	// Duration is the server's time, which series and budgets count. It is End
+	// minus Begin, less the time spent waiting for the client, and only up to the
+	// first byte where a stream began in between.
 	Duration time.Duration
 	Outcome  Outcome
 	Err      error
@@ -107,6 +129,32 @@ type StepRecord struct {
 	// Parent is the index in Steps of the step around this one, or -1.
 	Parent int
 	Timing
+	// Own is Duration less the time of the steps inside this one.
+	Own time.Duration
+}
+
+// SpanRecord is a span that another library started inside a run.
+type SpanRecord struct {
+	// Summary says what the span did, without literals: "SELECT users",
+	// "GET api.example.com".
+	Summary string
+	// Client marks a call to another system.
+	Client bool
+	// Stage and Command lead to the span's command, as in [StepRecord].
+	Stage, Command int
+	// Step is the index in Steps of the step around the span, and Parent the
+	// index in Spans of the span around it. Each is -1 where there is none.
+	Step, Parent int
+	// Timing has no Err, since an error's text may hold literals.
+	Timing
+}
+
+// Annotation is an attribute that a command or the handler set on its own span.
+// An event has the key "event", and its name as the value.
+type Annotation struct {
+	// Stage and Command lead to the command, as in [StepRecord].
+	Stage, Command int
+	Key, Value     string
 }
 
 // HTTPRecord is the request that a run served.
@@ -121,6 +169,17 @@ type HTTPRecord struct {
 	FirstByte time.Duration
 	// Streamed marks a response that was flushed or hijacked, or is a download.
 	Streamed bool
+	// Scheme is "http" or "https", and Proto is as in "HTTP/1.1".
+	Scheme, Proto string
+}
+
+// RPCRecord is the gRPC call that a run served.
+type RPCRecord struct {
+	// Method is "package.Service/Method", or "_OTHER" for one that the server
+	// does not have. It is the run's Route too.
+	Method string
+	// Code is the name of the status that the client got, such as "NOT_FOUND".
+	Code string
 }
 
 // TraceID is a W3C trace id.

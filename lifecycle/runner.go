@@ -7,14 +7,14 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"github.com/stageline/stageline/internal/door"
 	"github.com/stageline/stageline/internal/names"
+	"github.com/stageline/stageline/internal/private"
 )
 
 // Runner runs the lines of one application. Its wiring never changes after
 // [New], and it is safe for concurrent use.
 type Runner struct {
-	runnerDoor
+	runnerMethods
 	definitions []definition
 	commands    []*commandDecl
 	budgets     []*budgetDecl
@@ -59,7 +59,7 @@ func New(opts ...Option) (*Runner, error) {
 		providers:   providers,
 		routes:      names.NewSet(maxRoutes),
 	}
-	r.runnerDoor = door.To((*inside)(r))
+	r.runnerMethods = private.New((*inside)(r))
 	for _, def := range w.lines {
 		v := &variants{plain: r.compile(def, nil), handled: r.handledLine(def), reported: r.reportedLine(def)}
 		if err := r.attach(v.plain); err != nil {

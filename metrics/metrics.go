@@ -13,14 +13,14 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/stageline/stageline/internal/door"
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/internal/register"
 )
 
 // Observer is a lifecycle.Observer that feeds a Prometheus registry. Any number
 // of Runners may share one, and any number of Observers a registry.
 type Observer struct {
-	observerDoor
+	observerMethods
 	config
 	noExemplars bool
 
@@ -37,10 +37,10 @@ type config struct {
 	stageRoute bool
 }
 
-// inside is an Observer as package exporters sees it, through package door.
+// inside is an Observer as package exporters sees it, through package private.
 type inside Observer
 
-type observerDoor = door.Door[*inside]
+type observerMethods = private.Methods[*inside]
 
 // DropExemplars is for a service whose traces go nowhere. Call it before Attach.
 func (in *inside) DropExemplars() { in.noExemplars = true }
@@ -64,7 +64,7 @@ func New(reg prometheus.Registerer, opts ...Option) (*Observer, error) {
 	o := &Observer{config: config{
 		buckets: []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30, 60},
 	}}
-	o.observerDoor = door.To((*inside)(o))
+	o.observerMethods = private.New((*inside)(o))
 	for _, opt := range opts {
 		if opt != nil {
 			opt(&o.config)

@@ -16,7 +16,7 @@ import (
 	oteltrace "go.opentelemetry.io/otel/trace"
 	"golang.org/x/time/rate"
 
-	"github.com/stageline/stageline/internal/door"
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 )
 
@@ -97,5 +97,5 @@ func (o *Observer) Attach(h *lifecycle.Hooks) {
 		}
 		l.stages = append(l.stages, attrs)
 	}
-	door.Open(h).SetTracer(l.start)
+	private.Of(h).SetTracer(l.start)
 }

@@ -3,7 +3,7 @@ package httpline
 import (
 	"net/http"
 
-	"github.com/stageline/stageline/internal/door"
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 )
 
@@ -15,7 +15,7 @@ func Liveness() http.Handler {
 // Readiness answers 200 from the success of r's init line until its shutdown
 // begins, and 503 before and after. Mount it outside [Wrap], or [Skip] it.
 func Readiness(r *lifecycle.Runner) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { probe(w, door.Open(r).Ready()) })
+	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { probe(w, private.Of(r).Ready()) })
 }
 
 func probe(w http.ResponseWriter, ok bool) {

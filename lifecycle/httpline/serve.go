@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/stageline/stageline/internal/door"
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 )
 
@@ -100,7 +100,7 @@ func Serve(ctx context.Context, r *lifecycle.Runner, srv *http.Server, opts ...S
 	case <-accepted:
 	case <-ctx.Done():
 	}
-	door.Open(r).Withdraw()
+	private.Of(r).Withdraw()
 	select {
 	case <-accepted:
 	case <-time.After(s.delay):
@@ -178,7 +178,7 @@ func (s *server) accept(traffic *traffic) error {
 // shutDown keeps part of the time back for each later phase, so that one stuck
 // request cannot keep the close line from running.
 func (s *server) shutDown(ctx context.Context, since time.Time, traffic *traffic) error {
-	inside := door.Open(s.runner)
+	inside := private.Of(s.runner)
 	inside.Withdraw()
 	ctx = context.WithoutCancel(ctx)
 	requests, cancel := context.WithDeadline(ctx, since.Add(s.tenths(8)))
@@ -217,7 +217,7 @@ func (s *server) within(ctx context.Context, line lifecycle.Line, run func() err
 	case <-time.After(100 * time.Millisecond):
 	}
 	var stuck []string
-	for _, f := range door.Open(s.runner).InFlight(line) {
+	for _, f := range private.Of(s.runner).InFlight(line) {
 		for _, c := range f.Waiting {
 			stuck = append(stuck, fmt.Sprintf("command %q", c))
 		}

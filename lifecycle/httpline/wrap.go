@@ -18,8 +18,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/stageline/stageline/internal/door"
 	"github.com/stageline/stageline/internal/host"
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 )
 
@@ -104,7 +104,7 @@ func Wrap(r *lifecycle.Runner, next http.Handler, opts ...Option) http.Handler {
 		}
 	}
 	if next != nil {
-		door.Open(r).Prepare(h.chooseLine != nil)
+		private.Of(r).Prepare(h.chooseLine != nil)
 	}
 	return h
 }
@@ -135,7 +135,7 @@ func (h *wrapper) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 
 	x := newExchange(h, outer, line, w, r)
-	run, err := door.Open(h.runner).Begin(x, line, h.methodLabel(r.Method), &x.info)
+	run, err := private.Of(h.runner).Begin(x, line, h.methodLabel(r.Method), &x.info)
 	if err != nil {
 		h.answerError(&x.writer, r, err)
 		return

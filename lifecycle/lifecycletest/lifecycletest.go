@@ -13,7 +13,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/stageline/stageline/internal/door"
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
 )
@@ -74,7 +74,7 @@ func (a *App) Request(r *http.Request, next http.Handler, opts ...httpline.Optio
 	res := a.observe(func(res *Result) {
 		res.Response = httptest.NewRecorder()
 		httpline.Wrap(a.Runner, next, opts...).ServeHTTP(res.Response, r)
-		res.Err = door.Open(a.Runner).AwaitClear(a.t.Context())
+		res.Err = private.Of(a.Runner).AwaitClear(a.t.Context())
 	})
 	res.Err = errors.Join(res.Record.Err, res.Record.CleanupErr)
 	for _, s := range res.Record.Stages {

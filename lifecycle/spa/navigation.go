@@ -5,7 +5,7 @@ import (
 	"log/slog"
 	"runtime/debug"
 
-	"github.com/stageline/stageline/internal/door"
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/spa/internal/wire"
 )
@@ -153,7 +153,7 @@ func (t *tab) runLine(ctx context.Context, line lifecycle.Line, n *navigation, f
 	actions := line == lifecycle.LineCustomer ||
 		line == lifecycle.LineSPA && t.mode == ModeBefore ||
 		line == lifecycle.LineAfterSPA && t.mode == ModeAfter
-	run, rec, err := door.Open(t.runner).Continue(ctx, line, from, actions, show, page)
+	run, rec, err := private.Of(t.runner).Continue(ctx, line, from, actions, show, page)
 	if rec != nil && !idle(rec) {
 		t.timeline.add(t.win, rec)
 		if t.reportTo != "" {

@@ -16,8 +16,8 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/stageline/stageline/internal/door"
 	"github.com/stageline/stageline/internal/names"
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/spa/internal/wire"
 )
@@ -77,7 +77,7 @@ func Handler(r *lifecycle.Runner, opts ...Option) http.Handler {
 	for _, line := range []lifecycle.Line{
 		lifecycle.LineInit, lifecycle.LineCustomer, lifecycle.LineSPA, lifecycle.LineAfterSPA, lifecycle.LineClose,
 	} {
-		if plan, err := door.Open(r).Reported(line); err == nil {
+		if plan, err := private.Of(r).Reported(line); err == nil {
 			h.lines[string(line)] = declare(plan)
 		}
 	}
@@ -127,6 +127,6 @@ func (h *handler) receive(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, err.Error(), http.StatusUnprocessableEntity)
 		return
 	}
-	door.Open(h.runner).Report(lifecycle.Line(report.Line), rec)
+	private.Of(h.runner).Report(lifecycle.Line(report.Line), rec)
 	w.WriteHeader(http.StatusNoContent)
 }
