@@ -1,10 +1,9 @@
 package metrics
 
 import (
+	"errors"
 	"slices"
-	"strconv"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -12,36 +11,42 @@ import (
 	"github.com/stageline/stageline/lifecycle"
 )
 
-// exemplarsPerSecond bounds the exemplars of ordinary sampled runs. One costs
-// several observations, and a scrape takes only the latest of each bucket.
-const exemplarsPerSecond = 100
-
 // lineSeries are the series of one line, bound once, so that a run finds them by
 // position rather than by hashing labels.
 type lineSeries struct {
 	*Observer
 	name     string
-	duration histogram
+	duration boundHistogram
 	failures failures
 	stages   []stageSeries
-
-	exemplarSecond, exemplarCount atomic.Int64
+	routes   routeTable
 }
 
 type stageSeries struct {
-	duration   histogram
+	duration   boundHistogram
 	overBudget prometheus.Counter
 	commands   []commandSeries
 }
 
 type commandSeries struct {
-	duration histogram
+	duration boundHistogram
 	blocking prometheus.Counter
 	failures failures
 }
 
-// histogram returns its series, and makes it on the first call.
-type histogram func() prometheus.Observer
+// boundHistogram is a series that was made at once, or else is made when first used.
+type boundHistogram struct {
+	made     *histogram
+	onDemand func() *histogram
+}
+
+func (b *boundHistogram) observe(d time.Duration, e exemplar) {
+	h := b.made
+	if h == nil {
+		h = b.onDemand()
+	}
+	h.observe(d, e)
+}
 
 // failures has a counter for each outcome that is not ok.
 type failures [lifecycle.OutcomeCanceled + 1]prometheus.Counter
@@ -66,7 +71,7 @@ func (o *Observer) Attach(h *lifecycle.Hooks) {
 	// A line without commands may never run, and then leaves no series.
 	if len(plan.Stages) > 0 {
 		bind()
-		o.oldest.watch(plan, h.InFlight())
+		o.inFlight.watch(plan, h.InFlight())
 	}
 	h.OnLineEnd(func(rec *lifecycle.Record) { bind().lineEnded(rec) })
 	h.OnEnd(func(rec *lifecycle.Record) { bind().ended(rec) })
@@ -77,19 +82,20 @@ func (o *Observer) bind(plan lifecycle.LinePlan) *lineSeries {
 	// A server has the commands of the browser's lines but never runs them, and
 	// a histogram is some twenty series.
 	eager := plan.Line != lifecycle.LineSPA && plan.Line != lifecycle.LineAfterSPA
-	bindHistogram := func(vec *prometheus.HistogramVec, labels ...string) histogram {
-		if !eager {
-			return sync.OnceValue(func() prometheus.Observer { return vec.WithLabelValues(labels...) })
+	bindHistogram := func(vec *histogramVec, labels ...string) boundHistogram {
+		if eager {
+			return boundHistogram{made: vec.with(labels...)}
 		}
-		series := vec.WithLabelValues(labels...)
-		return func() prometheus.Observer { return series }
+		return boundHistogram{onDemand: sync.OnceValue(func() *histogram { return vec.with(labels...) })}
 	}
 
 	l := &lineSeries{
 		Observer: o, name: name, duration: bindHistogram(o.line, name), failures: bindFailures(o.lineFailures, name),
 		stages: make([]stageSeries, len(plan.Stages)),
 	}
-	o.refused.WithLabelValues(name)
+	for _, vec := range []*prometheus.CounterVec{o.refused, o.cleanupFailures, o.backlogRejected, o.droppedSpans, o.causeOverflow} {
+		vec.WithLabelValues(name)
+	}
 	for _, reason := range []lifecycle.KeepReason{lifecycle.KeepFailure, lifecycle.KeepStatus5xx, lifecycle.KeepBudget} {
 		o.kept.WithLabelValues(name, string(reason))
 	}
@@ -116,17 +122,38 @@ func (o *Observer) bind(plan lifecycle.LinePlan) *lineSeries {
 
 func (l *lineSeries) lineEnded(rec *lifecycle.Record) {
 	exemplar := l.exemplar(rec)
-	observe(l.duration(), rec.Duration, exemplar)
+	l.duration.observe(rec.Duration, exemplar)
 	l.failures.count(rec.Outcome)
-	if h := rec.HTTP; h != nil {
-		observe(l.request.WithLabelValues(h.Method, rec.Route, statusLabel(h.Status)), rec.Duration, exemplar)
+	if rec.Served || rec.HTTP != nil {
+		l.observeRequest(rec, exemplar)
+	}
+	if wasRejected(rec) {
+		l.backlogRejected.WithLabelValues(l.name).Inc()
 	}
 	l.observeStages(rec, false, exemplar)
+	l.countCause(rec, false)
+}
+
+// wasRejected tells a run that was turned away from one whose command passed on
+// the ErrOverloaded of another run.
+func wasRejected(rec *lifecycle.Record) bool {
+	if rec.Err == nil {
+		return false
+	}
+	e, ok := errors.AsType[*lifecycle.Error](rec.Err)
+	return (!ok || e.Command == "") && errors.Is(rec.Err, lifecycle.ErrOverloaded)
 }
 
 func (l *lineSeries) ended(rec *lifecycle.Record) {
 	if n := len(rec.Stages); n > 0 && rec.Stages[n-1].Stage == lifecycle.StageClear && rec.Stages[n-1].Outcome != lifecycle.OutcomeSkipped {
 		l.observeStages(rec, true, l.exemplar(rec))
+		l.countCause(rec, true)
+	}
+	if rec.CleanupErr != nil || rec.Cleanup.Outcome.Failed() {
+		l.cleanupFailures.WithLabelValues(l.name).Inc()
+	}
+	if rec.DroppedSpans > 0 {
+		l.droppedSpans.WithLabelValues(l.name).Add(float64(rec.DroppedSpans))
 	}
 	switch t := &rec.Trace; {
 	case t.Refused:
@@ -137,7 +164,7 @@ func (l *lineSeries) ended(rec *lifecycle.Record) {
 }
 
 // observeStages counts clear, or all other stages.
-func (l *lineSeries) observeStages(rec *lifecycle.Record, ofClear bool, exemplar prometheus.Labels) {
+func (l *lineSeries) observeStages(rec *lifecycle.Record, ofClear bool, exemplar exemplar) {
 	chosen := func(s *lifecycle.StageRecord) bool { return (s.Stage == lifecycle.StageClear) == ofClear }
 	for i := range rec.Stages {
 		s, series := &rec.Stages[i], &l.stages[i]
@@ -145,9 +172,9 @@ func (l *lineSeries) observeStages(rec *lifecycle.Record, ofClear bool, exemplar
 			continue
 		}
 		if l.stageRoute {
-			observe(l.stage.WithLabelValues(l.name, string(s.Stage), rec.Route), s.Duration, exemplar)
+			l.stage.with(l.name, string(s.Stage), rec.Route).observe(s.Duration, exemplar)
 		} else {
-			observe(series.duration(), s.Duration, exemplar)
+			series.duration.observe(s.Duration, exemplar)
 		}
 		if s.OverBudget() {
 			series.overBudget.Inc()
@@ -158,7 +185,7 @@ func (l *lineSeries) observeStages(rec *lifecycle.Record, ofClear bool, exemplar
 				continue
 			}
 			command := &series.commands[c.Index]
-			observe(command.duration(), c.Duration, exemplar)
+			command.duration.observe(c.Duration, exemplar)
 			command.failures.count(c.Outcome)
 			if k == s.Blocker {
 				command.blocking.Add(s.Blocking.Seconds())
@@ -169,50 +196,15 @@ func (l *lineSeries) observeStages(rec *lifecycle.Record, ofClear bool, exemplar
 		step := &rec.Steps[i]
 		if s := &rec.Stages[step.Stage]; chosen(s) {
 			c := s.Commands[step.Command].Plan
-			observe(l.step.WithLabelValues(l.name, string(s.Stage), c.Module, c.Name, step.Name), step.Duration, exemplar)
+			l.step.with(l.name, string(s.Stage), c.Module, c.Name, step.Name).observe(step.Duration, exemplar)
 		}
 	}
 }
 
-// exemplar is nil unless the trace can be found. A slow or failed run always
-// gets one, since those are the ones that people follow.
-func (l *lineSeries) exemplar(rec *lifecycle.Record) prometheus.Labels {
+// exemplar returns none unless the run's trace can be found.
+func (l *lineSeries) exemplar(rec *lifecycle.Record) exemplar {
 	if !rec.Trace.Kept || l.noExemplars {
-		return nil
+		return exemplar{}
 	}
-	if rec.Trace.KeepReason == "" {
-		second := rec.Start.Add(rec.End).Unix()
-		if seen := l.exemplarSecond.Load(); seen != second && l.exemplarSecond.CompareAndSwap(seen, second) {
-			l.exemplarCount.Store(0)
-		}
-		if l.exemplarCount.Load() >= exemplarsPerSecond {
-			return nil
-		}
-		l.exemplarCount.Add(1)
-	}
-	return prometheus.Labels{"trace_id": rec.Trace.ID.String()}
-}
-
-func observe(series prometheus.Observer, d time.Duration, exemplar prometheus.Labels) {
-	if exemplar != nil {
-		if e, ok := series.(prometheus.ExemplarObserver); ok {
-			e.ObserveWithExemplar(d.Seconds(), exemplar)
-			return
-		}
-	}
-	series.Observe(d.Seconds())
-}
-
-var statusLabels = func() (labels [600]string) {
-	for status := range labels {
-		labels[status] = strconv.Itoa(status)
-	}
-	return labels
-}()
-
-func statusLabel(status int) string {
-	if status < len(statusLabels) {
-		return statusLabels[status]
-	}
-	return strconv.Itoa(status)
+	return exemplar{trace: rec.Trace.ID, unixNano: time.Now().UnixNano()}
 }
