@@ -4,14 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/http"
-	"os"
-	"os/signal"
 	"strings"
-	"syscall"
+	"sync"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
@@ -26,7 +26,7 @@ type ServeOption func(*server)
 
 // Listener serves on l rather than on the server's Addr. Serve closes l.
 func Listener(l net.Listener) ServeOption {
-	return func(s *server) { s.listener = l }
+	return func(s *server) { s.listener = newListener(l) }
 }
 
 // TLS serves HTTPS with a certificate and key from files. A server whose
@@ -51,22 +51,24 @@ func ShutdownTimeout(d time.Duration) ServeOption {
 type server struct {
 	runner            *lifecycle.Runner
 	http              *http.Server
-	listener          net.Listener
+	listener          *listener
 	tls               bool
 	certFile, keyFile string
 	delay, timeout    time.Duration
 }
 
-// Serve runs the init line and, if that succeeds, serves srv until ctx ends or
-// SIGINT or SIGTERM arrives. It does not wrap srv.Handler: do that with [Wrap].
+// Serve runs the init line and, if that succeeds, serves srv until ctx ends,
+// SIGINT or SIGTERM arrives, or the program shuts srv down. It does not wrap
+// srv.Handler: do that with [Wrap].
 //
 // To shut down, it fails [Readiness], waits for the [ShutdownDelay], lets
 // requests and then their clear work end, and runs the close line, all within the
 // [ShutdownTimeout]. Event streams and hijacked connections are told at once,
 // through their request's context. A second signal ends the process.
 //
-// The close line runs after a failed start too. Serve returns nil only if all
-// ended well and in time. It takes srv over, and sets some of its fields.
+// The close line runs after a failed or interrupted start too. Serve returns nil
+// only if all ended well and in time; an init line that is cancelled by the stop
+// has not failed. Serve takes srv over, and sets some of its fields.
 func Serve(ctx context.Context, r *lifecycle.Runner, srv *http.Server, opts ...ServeOption) error {
 	s := &server{runner: r, http: srv, timeout: defaultShutdownTimeout}
 	for _, opt := range opts {
@@ -84,62 +86,64 @@ func Serve(ctx context.Context, r *lifecycle.Runner, srv *http.Server, opts ...S
 
 	ctx, stop := untilSignal(ctx)
 	defer stop()
-	if since, err := s.start(ctx); err != nil {
+	// The timeout of a start that is interrupted counts from the interruption.
+	stoppedAt := sync.OnceValue(time.Now)
+	defer context.AfterFunc(ctx, func() { stoppedAt() })()
+
+	err := s.runInit(ctx)
+	if err == nil && ctx.Err() == nil {
+		err = s.listen(ctx)
+	}
+	if err != nil || ctx.Err() != nil {
 		s.closeListener()
-		return errors.Join(err, s.shutDown(ctx, since, nil))
+		if causedByStop(ctx, err) {
+			err = nil
+		}
+		return errors.Join(err, s.shutDown(ctx, stoppedAt(), nil))
 	}
 
 	traffic := watchTraffic(srv)
-	var acceptErr error
-	accepted := make(chan struct{})
-	go func() {
-		defer close(accepted)
-		acceptErr = s.accept(traffic)
-	}()
-	select {
-	case <-accepted:
-	case <-ctx.Done():
-	}
-	private.Of(r).Withdraw()
-	select {
-	case <-accepted:
-	case <-time.After(s.delay):
-	}
-	traffic.begun.give()
-	s.closeListener()
-	<-accepted
-	return errors.Join(acceptErr, s.shutDown(ctx, time.Now(), traffic))
+	err = s.serve(ctx, traffic)
+	return errors.Join(err, s.shutDown(ctx, time.Now(), traffic))
 }
 
-func (s *server) closeListener() {
-	if s.listener != nil {
-		_ = s.listener.Close() // the server may have closed it already
-	}
-}
+// percent returns a share of the shutdown timeout.
+func (s *server) percent(n time.Duration) time.Duration { return s.timeout / 100 * n }
 
-// start runs init and opens the port. If it fails, since is when the shutdown began.
-func (s *server) start(ctx context.Context) (since time.Time, err error) {
-	// An init command that ignores its context must not make the process deaf to signals.
-	patience, giveUp := context.WithCancel(context.Background())
+// runInit runs the init line. Once ctx has ended it waits only as long as it would
+// for requests, so that a command which ignores its context cannot prevent a stop.
+func (s *server) runInit(ctx context.Context) error {
+	waiting, giveUp := context.WithCancel(context.Background())
 	defer giveUp()
 	defer context.AfterFunc(ctx, func() {
 		select {
-		case <-time.After(s.tenths(8)):
+		case <-time.After(s.percent(80)):
 			giveUp()
-		case <-patience.Done():
+		case <-waiting.Done():
 		}
 	})()
-	err = s.within(patience, lifecycle.LineInit, func() error { return s.runner.Run(ctx, lifecycle.LineInit) })
-	if err == nil {
-		err = s.listen(ctx)
-	}
-	if patience.Err() != nil {
-		return time.Now().Add(-s.tenths(8)), err
-	}
-	return time.Now(), err
+	return s.awaitLine(waiting, lifecycle.LineInit, func() error { return s.runner.Run(ctx, lifecycle.LineInit) })
 }
 
-func (s *server) tenths(n time.Duration) time.Duration { return s.timeout / 10 * n }
+// causedByStop reports whether err says no more than that ctx has ended.
+func causedByStop(ctx context.Context, err error) bool {
+	if ctx.Err() == nil || errors.Is(err, errLineStuck) {
+		return false
+	}
+	// Clear and clean-ups join their failures to the line's.
+	if joined, ok := err.(interface{ Unwrap() []error }); ok { //nolint:errorlint // Only the outermost error is split.
+		for _, part := range joined.Unwrap() {
+			if !causedByStop(ctx, part) {
+				return false
+			}
+		}
+		return true
+	}
+	if e, ok := errors.AsType[*lifecycle.Error](err); ok && (e.Outcome == lifecycle.OutcomeCanceled || e.Outcome == lifecycle.OutcomePanic) {
+		return e.Outcome == lifecycle.OutcomeCanceled
+	}
+	return errors.Is(err, ctx.Err()) || errors.Is(err, context.Cause(ctx))
+}
 
 func (s *server) listen(ctx context.Context) error {
 	if c := s.http.TLSConfig; c != nil {
@@ -158,47 +162,85 @@ func (s *server) listen(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("stageline: %w", err)
 	}
-	s.listener = l
+	s.listener = newListener(l)
 	return nil
 }
 
-func (s *server) accept(traffic *traffic) error {
-	var err error
+// serve accepts connections until the shutdown delay after the end of ctx has
+// passed, or until the server stops by itself.
+func (s *server) serve(ctx context.Context, traffic *traffic) error {
+	// accepting ends with accept, whose error is never nil.
+	group, accepting := errgroup.WithContext(context.WithoutCancel(ctx))
+	group.Go(func() error { return s.accept(traffic) })
+	group.Go(func() error {
+		select {
+		case <-ctx.Done():
+		case <-accepting.Done():
+		}
+		private.Of(s.runner).Withdraw()
+		select {
+		case <-time.After(s.delay):
+		case <-accepting.Done():
+		}
+		traffic.draining.fire()
+		s.closeListener()
+		return nil
+	})
+	if err := group.Wait(); !errors.Is(err, http.ErrServerClosed) {
+		return fmt.Errorf("stageline: serve on %s: %w", s.listener.Addr(), err)
+	}
+	return nil
+}
+
+func (s *server) accept(traffic *traffic) (err error) {
+	if base := s.http.BaseContext; base != nil {
+		s.http.BaseContext = func(l net.Listener) context.Context {
+			if ours, ok := l.(*listener); ok {
+				l = ours.Listener
+			}
+			return base(l)
+		}
+	}
 	if s.tls {
 		err = s.http.ServeTLS(s.listener, s.certFile, s.keyFile)
 	} else {
 		err = s.http.Serve(s.listener)
 	}
-	if errors.Is(err, http.ErrServerClosed) || traffic.begun.Err() != nil && errors.Is(err, net.ErrClosed) {
-		return nil
+	if errors.Is(err, http.ErrServerClosed) && !traffic.draining.fired() {
+		traffic.serverStopped.Store(true)
 	}
-	return fmt.Errorf("stageline: serve on %s: %w", s.listener.Addr(), err)
+	return err
 }
 
 // shutDown keeps part of the time back for each later phase, so that one stuck
-// request cannot keep the close line from running.
+// request cannot keep the close line from running. traffic is nil if nothing was served.
 func (s *server) shutDown(ctx context.Context, since time.Time, traffic *traffic) error {
-	inside := private.Of(s.runner)
-	inside.Withdraw()
+	runner := private.Of(s.runner)
+	runner.Withdraw()
 	ctx = context.WithoutCancel(ctx)
-	requests, cancel := context.WithDeadline(ctx, since.Add(s.tenths(8)))
+	requests, cancel := context.WithDeadline(ctx, since.Add(s.percent(80)))
 	defer cancel()
-	clearing, cancel := context.WithDeadline(ctx, since.Add(s.tenths(9)))
-	defer cancel()
-	closing, cancel := context.WithDeadline(ctx, since.Add(s.timeout))
+	clearing, cancel := context.WithDeadline(ctx, since.Add(s.percent(90)))
 	defer cancel()
 
 	var errs []error
 	if traffic != nil {
 		errs = append(errs, traffic.drain(requests, clearing))
 	}
-	errs = append(errs, inside.AwaitClear(clearing))
-	errs = append(errs, s.within(closing, lifecycle.LineClose, func() error { return inside.Close(closing) }))
+	errs = append(errs, runner.AwaitClear(clearing))
+
+	// The close line gets its share even if the phases before it ran over.
+	closing, cancel := context.WithTimeout(ctx, max(time.Until(since.Add(s.timeout)), s.percent(10)))
+	defer cancel()
+	errs = append(errs, s.awaitLine(closing, lifecycle.LineClose, func() error { return runner.Close(closing) }))
 	return errors.Join(errs...)
 }
 
-// within runs a line, and stops waiting for it shortly after ctx has ended.
-func (s *server) within(ctx context.Context, line lifecycle.Line, run func() error) error {
+// errLineStuck marks the error of a line that Serve has stopped waiting for.
+var errLineStuck = errors.New("gave up waiting")
+
+// awaitLine calls run, and stops waiting for it shortly after ctx has ended.
+func (s *server) awaitLine(ctx context.Context, line lifecycle.Line, run func() error) error {
 	result := make(chan error, 1)
 	go func() {
 		err := fmt.Errorf("stageline: a command of line %q called runtime.Goexit", line)
@@ -225,29 +267,41 @@ func (s *server) within(ctx context.Context, line lifecycle.Line, run func() err
 	if stuck == nil {
 		stuck = []string{"a clean-up"}
 	}
-	return fmt.Errorf("stageline: line %q: gave up waiting for %s: %w", line, strings.Join(stuck, ", "), context.DeadlineExceeded)
+	return fmt.Errorf("stageline: line %q: %w for %s: %w", line, errLineStuck, strings.Join(stuck, ", "), context.DeadlineExceeded)
 }
 
-// untilSignal ends the context at the first signal, and the process at the second.
-func untilSignal(parent context.Context) (context.Context, func()) {
-	ctx, cancel := context.WithCancel(parent)
-	signals, stopped := make(chan os.Signal, 2), make(chan struct{})
-	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
-	go func() {
-		defer close(stopped)
-		if _, ok := <-signals; !ok {
-			return
-		}
-		cancel()
-		if _, ok := <-signals; ok {
-			slog.Error("stageline: a second signal arrived; exiting without a clean shutdown")
-			os.Exit(1)
-		}
-	}()
-	return ctx, func() {
-		signal.Stop(signals)
-		close(signals)
-		<-stopped
-		cancel()
+func (s *server) closeListener() {
+	if s.listener != nil {
+		_ = s.listener.Close() // nothing can be done about a port that does not close
 	}
+}
+
+// listener lets Serve close the port before it shuts the server down. As under
+// http.Server, the program's listener is closed only once, and whatever its Accept
+// returns after that is no failure.
+type listener struct {
+	net.Listener
+	closed atomic.Bool
+}
+
+func newListener(l net.Listener) *listener {
+	if l == nil {
+		return nil
+	}
+	return &listener{Listener: l}
+}
+
+func (l *listener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err != nil && l.closed.Load() {
+		return nil, http.ErrServerClosed
+	}
+	return conn, err
+}
+
+func (l *listener) Close() error {
+	if l.closed.Swap(true) {
+		return nil
+	}
+	return l.Listener.Close()
 }

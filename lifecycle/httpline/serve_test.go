@@ -41,7 +41,10 @@ func listen(t *testing.T) net.Listener {
 }
 
 func serve(t *testing.T, app *lifecycle.Runner, srv *http.Server, opts ...httpline.ServeOption) *served {
-	l := listen(t)
+	return serveOn(t, listen(t), app, srv, opts...)
+}
+
+func serveOn(t *testing.T, l net.Listener, app *lifecycle.Runner, srv *http.Server, opts ...httpline.ServeOption) *served {
 	ctx, stop := context.WithCancel(t.Context())
 	s := &served{url: "http://" + l.Addr().String(), addr: l.Addr(), stop: stop, result: make(chan error, 1)}
 	go func() { s.result <- httpline.Serve(ctx, app, srv, append(opts, httpline.Listener(l))...) }()

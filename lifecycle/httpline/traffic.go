@@ -3,185 +3,118 @@ package httpline
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"net/http"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 )
 
-// ErrShutdown is the cause with which [Serve] cancels the context of a stream.
+// ErrShutdown is the cause with which [Serve] cancels the context of a stream, and
+// of any request that it cuts off.
 var ErrShutdown = errors.New("the server is shutting down")
 
 // traffic follows what http.Server.Shutdown does not: streams, hijacked
 // connections, and handlers that outlast their connection.
 type traffic struct {
-	srv      *http.Server
+	srv *http.Server
+	// handlers counts the requests inside the server's handler.
 	handlers atomic.Int64
-	// Event streams are told when the drain begins. Other flushed responses may
-	// well have an end, so they get half of its time first.
-	begun, halfway notice
+	// h2c is about the HTTP/2 connections that the handler serves itself.
+	h2c h2cActivity
+	// serverStopped means that the program has called srv.Shutdown or srv.Close.
+	serverStopped atomic.Bool
+	// ownProtocols means that the server has protocols which report no state.
+	ownProtocols bool
 
-	conns sync.Map // net.Conn -> *connection; every request looks here, so no lock
+	// The moments of a shutdown at which streams are told of it: event streams under
+	// Wrap when it begins, other event streams a little later, and the remaining
+	// flushed responses, which may well have an end, after half of the time.
+	draining, graceOver, halfway event
+
+	conns sync.Map // keyOf(conn) -> *connection; every request looks here, so it has no lock
 
 	mu       sync.Mutex
-	hijacked map[net.Conn]*connection
+	hijacked map[*connection]struct{}
 	pruneAt  int
 }
 
-// notice is a context that serves as a signal.
-type notice struct {
-	context.Context
-	give context.CancelFunc
+// event happens once. It is a context so that context.AfterFunc can wait for it.
+type event struct {
+	ctx  context.Context
+	fire context.CancelFunc
 }
 
-func newNotice() notice {
+func newEvent() event {
 	ctx, cancel := context.WithCancel(context.Background())
-	return notice{ctx, cancel}
+	return event{ctx, cancel}
 }
 
-type connection struct {
-	traffic  *traffic
-	cancel   context.CancelCauseFunc
-	handlers atomic.Int32
-
-	mu    sync.Mutex
-	state http.ConnState
-	since time.Time
-}
-
-type connectionKey struct{}
-
-func connectionOf(ctx context.Context) *connection {
-	c, _ := ctx.Value(connectionKey{}).(*connection)
-	return c
-}
+func (e event) fired() bool { return e.ctx.Err() != nil }
 
 // watchTraffic hooks into srv, and keeps the hooks that it had.
 func watchTraffic(srv *http.Server) *traffic {
 	t := &traffic{
-		srv: srv, begun: newNotice(), halfway: newNotice(),
-		hijacked: map[net.Conn]*connection{},
+		srv: srv, draining: newEvent(), graceOver: newEvent(), halfway: newEvent(),
+		hijacked: map[*connection]struct{}{},
+	}
+	for name := range srv.TLSNextProto {
+		t.ownProtocols = t.ownProtocols || name != "h2" && name != "unencrypted_http2"
 	}
 	next, connContext, connState := srv.Handler, srv.ConnContext, srv.ConnState
-	if next == nil {
-		next = http.DefaultServeMux
-	}
+	srv.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { t.handle(next, w, r) })
 	srv.ConnContext = func(ctx context.Context, conn net.Conn) context.Context {
 		if connContext != nil {
 			ctx = connContext(ctx, conn)
 		}
-		return t.open(ctx, conn)
+		return t.addConn(ctx, conn)
 	}
 	srv.ConnState = func(conn net.Conn, state http.ConnState) {
-		t.change(conn, state)
 		if connState != nil {
 			connState(conn, state)
 		}
+		t.setConnState(conn, state)
 	}
-	srv.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		t.handlers.Add(1)
-		defer t.handlers.Add(-1)
-		if c := connectionOf(r.Context()); c != nil {
-			c.handlers.Add(1)
-			defer c.handlers.Add(-1)
-		}
-		if t.begun.Err() != nil {
-			w.Header().Set("Connection", "close")
-		}
-		next.ServeHTTP(w, r)
+	srv.RegisterOnShutdown(func() {
+		t.serverStopped.Store(true)
+		t.closeUnusedConns()
 	})
 	return t
 }
 
-func (t *traffic) open(ctx context.Context, conn net.Conn) context.Context {
-	c := &connection{traffic: t, since: time.Now()}
-	ctx, c.cancel = context.WithCancelCause(context.WithValue(ctx, connectionKey{}, c))
-	t.conns.Store(conn, c)
-	return ctx
-}
-
-func (t *traffic) change(conn net.Conn, state http.ConnState) {
-	v, _ := t.conns.Load(conn)
-	c, ok := v.(*connection)
-	if !ok {
-		return
+func (t *traffic) handle(next http.Handler, w http.ResponseWriter, r *http.Request) {
+	if next == nil {
+		next = http.DefaultServeMux
 	}
-	c.note(state)
-	switch state {
-	case http.StateClosed:
-		t.conns.Delete(conn)
-		c.cancel(nil)
-	case http.StateHijacked:
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		if len(t.hijacked) >= t.pruneAt {
-			t.prune()
-		}
-		t.hijacked[conn] = c
-		t.conns.Delete(conn)
-		if t.begun.Err() != nil {
-			c.cancel(ErrShutdown)
-		}
-	default:
-	}
-}
-
-func (c *connection) note(state http.ConnState) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.state, c.since = state, time.Now()
-}
-
-func (c *connection) last() (http.ConnState, time.Duration) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.state, time.Since(c.since)
-}
-
-func (t *traffic) eachConn(fn func(net.Conn, *connection)) {
-	t.conns.Range(func(key, value any) bool {
-		fn(key.(net.Conn), value.(*connection)) //nolint:forcetypeassert // Only open stores.
-		return true
-	})
-}
-
-// settled reports whether no open connection is likely to bring another request.
-func (t *traffic) settled() bool {
-	settled := true
-	t.eachConn(func(_ net.Conn, c *connection) {
-		state, age := c.last()
-		settled = settled && (state == http.StateIdle && age > 100*time.Millisecond || state == http.StateNew && age > time.Second)
-	})
-	return settled
-}
-
-// prune forgets the hijacked connections that have ended. The server never
-// reports that, so it is asked of each whenever their number has doubled.
-func (t *traffic) prune() {
-	for conn, c := range t.hijacked {
-		if c.handlers.Load() == 0 && !isOpen(conn) {
-			c.cancel(nil)
-			delete(t.hijacked, conn)
+	t.handlers.Add(1)
+	defer t.handlers.Add(-1)
+	if c := connectionOf(r.Context()); c != nil {
+		c.handlers.Add(1)
+		defer c.handlers.Add(-1)
+		if asksForH2C(r) {
+			c.h2c.Store(true)
+			defer c.h2c.Store(false)
 		}
 	}
-	t.pruneAt = 2*len(t.hijacked) + 16
+	if t.draining.fired() {
+		w.Header().Set("Connection", "close")
+	}
+	// Outside Wrap nobody sees the response begin, so the request has to tell. These
+	// get a moment first, in which one under Wrap can finish its commands.
+	if asksForEvents(r) {
+		ctx, cancel := context.WithCancelCause(r.Context())
+		defer cancel(nil)
+		defer context.AfterFunc(t.graceOver.ctx, func() { cancel(ErrShutdown) })()
+		r = r.WithContext(ctx)
+	}
+	next.ServeHTTP(w, r)
 }
 
-// isOpen asks the socket without touching it. A connection that cannot be asked
-// counts as ended when its handler returns.
-func isOpen(conn net.Conn) bool {
-	switch c := conn.(type) {
-	case syscall.Conn:
-		raw, err := c.SyscallConn()
-		return err == nil && raw.Control(func(uintptr) {}) == nil
-	case interface{ NetConn() net.Conn }:
-		return isOpen(c.NetConn())
-	}
-	return false
+// asksForEvents recognises the request of a browser's EventSource.
+func asksForEvents(r *http.Request) bool {
+	accept := r.Header["Accept"]
+	return r.Method == http.MethodGet && len(accept) == 1 && strings.EqualFold(accept[0], "text/event-stream")
 }
 
 // tellAtShutdown arranges for a flushed response to be interrupted.
@@ -192,81 +125,76 @@ func tellAtShutdown(ctx context.Context, header http.Header, interrupt func(erro
 	}
 	when := c.traffic.halfway
 	if strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), "text/event-stream") {
-		when = c.traffic.begun
+		when = c.traffic.draining
 	}
-	return context.AfterFunc(when.Context, func() { interrupt(ErrShutdown) })
+	return context.AfterFunc(when.ctx, func() { interrupt(ErrShutdown) })
 }
 
-// drain ends all traffic, once the listener is closed: gently until patience
-// ends, and then by force, with a wait until limit for the handlers to notice.
-func (t *traffic) drain(patience, limit context.Context) error {
-	deadline, _ := patience.Deadline()
-	half := time.Until(deadline) / 2
-	defer t.halfway.give()
-	defer time.AfterFunc(half, t.halfway.give).Stop()
-	t.mu.Lock()
-	for _, c := range t.hijacked {
-		c.cancel(ErrShutdown)
-	}
-	t.mu.Unlock()
-
-	// Shutdown drops any request that it has not yet read, even on a connection
-	// that was accepted. So busy clients first get an answer that sends them away.
-	parting, cancel := context.WithTimeout(patience, min(half, time.Second))
-	defer cancel()
-	poll(parting, t.settled)
-	t.srv.RegisterOnShutdown(func() {
-		// These can no longer be served, yet Shutdown would wait five seconds for them.
-		t.eachConn(func(conn net.Conn, c *connection) {
-			if state, _ := c.last(); state == http.StateNew {
-				forceClose(conn)
-			}
-		})
-	})
-	_ = t.srv.Shutdown(patience) // what it could not end is counted below
-	if poll(patience, t.idle) {
-		_ = t.srv.Close() // a client that is slow to read the last bytes
-		return nil
-	}
-
-	t.mu.Lock()
-	err := fmt.Errorf("stageline: shutdown cut off %d requests and %d hijacked connections: %w",
-		t.handlers.Load(), len(t.hijacked), context.DeadlineExceeded)
-	t.eachConn(func(_ net.Conn, c *connection) { c.cancel(ErrShutdown) })
-	for conn := range t.hijacked {
-		forceClose(conn)
-	}
-	t.mu.Unlock()
-	_ = t.srv.Close()
-	poll(limit, func() bool { return t.handlers.Load() == 0 })
-	return err
+func (t *traffic) addConn(ctx context.Context, conn net.Conn) context.Context {
+	c := &connection{traffic: t, conn: conn, since: time.Now()}
+	ctx, c.cancel = context.WithCancelCause(context.WithValue(ctx, connectionKey{}, c))
+	t.conns.Store(keyOf(conn), c)
+	return ctx
 }
 
-// forceClose goes beneath TLS, whose Close would first try to say goodbye.
-func forceClose(conn net.Conn) {
-	if c, ok := conn.(interface{ NetConn() net.Conn }); ok {
-		conn = c.NetConn()
+func (t *traffic) setConnState(conn net.Conn, state http.ConnState) {
+	key := keyOf(conn)
+	v, _ := t.conns.Load(key)
+	c, ok := v.(*connection)
+	if !ok {
+		// Only an HTTP/2 server inside the handler reports on a hijacked connection.
+		t.h2c.note(state)
+		return
 	}
-	_ = conn.Close()
+	c.setState(state)
+	switch state {
+	case http.StateClosed:
+		t.conns.Delete(key)
+		c.cancel(nil)
+	case http.StateHijacked:
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if len(t.hijacked) >= t.pruneAt {
+			t.pruneHijacked()
+		}
+		t.hijacked[c] = struct{}{}
+		t.conns.Delete(key)
+		if c.h2c.Load() {
+			t.h2c.note(state)
+		} else if t.draining.fired() {
+			c.cancel(ErrShutdown)
+		}
+	default:
+	}
 }
 
-func (t *traffic) idle() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.prune()
-	return len(t.hijacked) == 0 && t.handlers.Load() == 0
+// served lists the open connections that have not been hijacked.
+func (t *traffic) served() (conns []*connection) {
+	for _, v := range t.conns.Range {
+		conns = append(conns, v.(*connection)) //nolint:forcetypeassert // Only addConn stores.
+	}
+	return conns
 }
 
-// poll reports whether done came true before ctx ended.
-func poll(ctx context.Context, done func() bool) bool {
-	tick := time.NewTicker(5 * time.Millisecond)
-	defer tick.Stop()
-	for !done() {
-		select {
-		case <-tick.C:
-		case <-ctx.Done():
-			return done()
+// pruneHijacked forgets the hijacked connections that have ended. The server never
+// reports that, so each is asked whenever their number has doubled. t.mu is held.
+func (t *traffic) pruneHijacked() {
+	for c := range t.hijacked {
+		if c.handlers.Load() == 0 && !isOpen(c.conn) {
+			c.cancel(nil)
+			delete(t.hijacked, c)
 		}
 	}
-	return true
+	t.pruneAt = 2*len(t.hijacked) + 16
+}
+
+// openHijacked lists the hijacked connections that have not ended.
+func (t *traffic) openHijacked() (conns []*connection) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.pruneHijacked()
+	for c := range t.hijacked {
+		conns = append(conns, c)
+	}
+	return conns
 }

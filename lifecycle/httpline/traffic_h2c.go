@@ -1,0 +1,55 @@
+package httpline
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+)
+
+// The handler of golang.org/x/net/http2/h2c hijacks a connection, and serves many
+// requests on it under the context of the first. So unlike other hijacked
+// connections, such a one must not have its context cancelled when a shutdown
+// begins. It is closed once its requests have been answered.
+
+// asksForH2C recognises both ways to begin: by prior knowledge, and by upgrade.
+func asksForH2C(r *http.Request) bool {
+	return r.Method == "PRI" && r.ProtoMajor == 2 || slices.ContainsFunc(r.Header["Upgrade"], func(value string) bool {
+		for protocol := range strings.SplitSeq(value, ",") {
+			if strings.EqualFold(strings.TrimSpace(protocol), "h2c") {
+				return true
+			}
+		}
+		return false
+	})
+}
+
+// h2cActivity tells whether any of those connections has a request under way.
+// Their server reports to ConnState, but may name a connection by a wrapper of
+// its own, so they are counted together. It follows each StateActive with one StateIdle.
+type h2cActivity struct {
+	mu      sync.Mutex
+	active  int
+	changed time.Time
+}
+
+func (a *h2cActivity) note(state http.ConnState) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.changed = time.Now()
+	switch state {
+	case http.StateActive:
+		a.active++
+	case http.StateIdle:
+		a.active--
+	default:
+	}
+}
+
+// idleFor reports whether no request has been under way for d.
+func (a *h2cActivity) idleFor(d time.Duration) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.active <= 0 && time.Since(a.changed) > d
+}

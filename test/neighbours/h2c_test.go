@@ -1,0 +1,96 @@
+package neighbours_test
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/net/http2"
+	"golang.org/x/net/http2/h2c" //nolint:staticcheck // Deprecated, and widely used.
+
+	"github.com/stageline/stageline/internal/testkit"
+	"github.com/stageline/stageline/lifecycle"
+	"github.com/stageline/stageline/lifecycle/httpline"
+)
+
+//nolint:staticcheck // Deprecated, and widely used.
+func withH2C(h http.Handler) http.Handler { return h2c.NewHandler(h, &http2.Server{}) }
+
+// serveUntil calls Serve until ctx ends. It would wait an hour for a request.
+func serveUntil(ctx context.Context, t *testing.T, app *lifecycle.Runner, h http.Handler) (addr string, result chan error) {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	result = make(chan error, 1)
+	go func() {
+		result <- httpline.Serve(ctx, app, &http.Server{Handler: h}, httpline.Listener(l), httpline.ShutdownTimeout(time.Hour))
+	}()
+	return l.Addr().String(), result
+}
+
+func h2cClient(t *testing.T) *http.Client {
+	var protocols http.Protocols
+	protocols.SetUnencryptedHTTP2(true)
+	client := &http.Client{Transport: &http.Transport{Protocols: &protocols}}
+	t.Cleanup(client.CloseIdleConnections)
+	return client
+}
+
+func getWithPriorKnowledge(t *testing.T, addr string) string {
+	return testkit.Do(t, h2cClient(t), http.MethodGet, "http://"+addr, nil).Body
+}
+
+// getByUpgrade does what curl --http2 does, and leaves the connection open.
+func getByUpgrade(t *testing.T, addr string) (body string) {
+	conn, err := net.Dial("tcp", addr)
+	require.NoError(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	_, _ = io.WriteString(conn, "GET / HTTP/1.1\r\nHost: x\r\nConnection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: \r\n\r\n")
+	in := bufio.NewReader(conn)
+	resp, err := http.ReadResponse(in, nil)
+	require.NoError(t, err)
+	require.NoError(t, resp.Body.Close())
+	require.Equal(t, http.StatusSwitchingProtocols, resp.StatusCode)
+
+	_, _ = io.WriteString(conn, http2.ClientPreface)
+	framer := http2.NewFramer(conn, in)
+	require.NoError(t, framer.WriteSettings())
+	for {
+		frame, err := framer.ReadFrame()
+		require.NoError(t, err)
+		if data, ok := frame.(*http2.DataFrame); ok {
+			if body += string(data.Data()); data.StreamEnded() {
+				return body
+			}
+		}
+	}
+}
+
+func TestAnH2CRequestIsAnsweredDuringAStop(t *testing.T) {
+	for order, wrap := range map[string]func(*lifecycle.Runner, http.Handler) http.Handler{
+		"Wrap inside":  func(app *lifecycle.Runner, h http.Handler) http.Handler { return withH2C(httpline.Wrap(app, h)) },
+		"Wrap outside": func(app *lifecycle.Runner, h http.Handler) http.Handler { return httpline.Wrap(app, withH2C(h)) },
+		"no Wrap":      func(_ *lifecycle.Runner, h http.Handler) http.Handler { return withH2C(h) },
+	} {
+		for way, get := range map[string]func(*testing.T, string) string{"prior knowledge": getWithPriorKnowledge, "upgrade": getByUpgrade} {
+			t.Run(order+", "+way, func(t *testing.T) {
+				t.Parallel()
+				ctx, stop := context.WithCancel(t.Context())
+				defer stop()
+				app := testkit.App(t, lifecycle.On(lifecycle.StageResolveUserDeps, "session", testkit.Nothing))
+				addr, result := serveUntil(ctx, t, app, wrap(app, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+					stop()
+					_, _ = fmt.Fprint(w, testkit.Take(600*time.Millisecond)(r.Context()))
+				})))
+				assert.Equal(t, "<nil>", get(t, addr))
+				require.NoError(t, <-result)
+			})
+		}
+	}
+}
