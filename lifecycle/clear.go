@@ -3,111 +3,108 @@ package lifecycle
 import (
 	"context"
 	"fmt"
-	"sync"
-	"sync/atomic"
 )
 
 // hasClear reports whether the run has commands after its line.
-func (r *run) hasClear() bool {
-	return r.line.body < len(r.rec.Stages) && len(r.rec.Stages[r.line.body].Commands) > 0
+func (call *Call) hasClear() bool {
+	n := len(call.invocations)
+	return n > 0 && call.invocations[n-1].stage == call.line.body && !call.skipClear
 }
 
-// clear runs the clear stage and the clean-ups, and ends the run.
-func (r *run) clear() (err error) {
-	// Deferred, because a command or a clean-up may call runtime.Goexit.
-	defer r.finish()
-	defer func() {
-		if r.hasClear() {
-			err = r.rec.Stages[r.line.body].Err
-		}
-		r.rec.CleanupErr = r.cleanUp(&r.values)
-		if r.line.name == LineClose {
-			r.rec.CleanupErr = join(r.rec.CleanupErr, r.cleanUp(&r.runner.singletons))
-			r.runner.singletons.reopen()
-		}
-		err = join(err, r.rec.CleanupErr)
-	}()
-	if r.hasClear() {
-		r.clock = r.elapsed()
-		r.runStage(&r.detached, r.line.body)
-	}
-	return nil
+// needsClear reports whether anything is left to do after the line. If not, the
+// run takes no further clean-ups.
+func (call *Call) needsClear() bool {
+	return call.hasClear() || call.line.name == LineClose || !call.values.closeIfIdle()
 }
 
-func (r *run) cleanUp(s *scope) error {
-	if s.closeIfIdle() {
-		return nil
-	}
-	r.cleaningSince.Store(int64(r.elapsed()) + 1)
-	err := s.close(&frame{Context: &r.detached, at: r.root.at})
-	if err == nil {
-		return nil
-	}
-	return &Error{Line: r.line.name, Outcome: outcomeOf(err), Err: fmt.Errorf("clean-up: %w", err)}
-}
-
-func (r *run) finish() {
-	if r.hasClear() {
-		r.rec.Stages[r.line.body].settle(-1)
-		r.steps.seal(r, len(r.rec.Stages), -1)
-	}
-	r.ctx.end()
-	if r.web != nil && r.web.stopTimer != nil {
-		r.web.stopTimer()
-	}
-	defer r.flight.remove() // last, so that a run is never neither in flight nor ended
-	r.publishEnd()
-}
-
-// backlog counts the requests whose clear work has not ended.
-type backlog struct {
-	size    atomic.Int64
-	watched atomic.Bool
-	mu      sync.Mutex
-	shrunk  chan struct{}
-}
-
-func (b *backlog) done() {
-	b.size.Add(-1)
-	if !b.watched.Load() {
+// clear runs the clear stage and then the clean-ups. Their context has the run's
+// values, and ends only with the run.
+func (call *Call) clear() {
+	if !call.needsClear() {
 		return
 	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.shrunk != nil {
-		close(b.shrunk)
-		b.shrunk = nil
-		b.watched.Store(false)
+	var ctx context.Context
+	ctx, call.endClear = context.WithCancel(context.WithoutCancel(call.root.Context))
+	// These are deferred because a command or a clean-up may call runtime.Goexit.
+	defer call.decide()
+	defer call.steps.seal(call, len(call.stages), noCut)
+	defer call.cleanUp(ctx)
+	if call.hasClear() {
+		call.resetStage(call.line.body)
+		call.clock = call.elapsed()
+		call.runStage(ctx, call.line.body, nil)
 	}
 }
 
-// waitBelow returns once the backlog is under limit. It reserves nothing, or
-// long-lived streams would use the room up.
-func (b *backlog) waitBelow(ctx context.Context, limit int64) bool {
-	for b.size.Load() >= limit {
-		b.mu.Lock()
-		if b.shrunk == nil {
-			b.shrunk = make(chan struct{})
-			b.watched.Store(true)
-		}
-		shrunk := b.shrunk
-		b.mu.Unlock()
-		if b.size.Load() < limit {
-			break
-		}
-		select {
-		case <-shrunk:
-		case <-ctx.Done():
-			return false
+// cleanUp runs the run's clean-ups, and after the close line those of the singletons.
+func (call *Call) cleanUp(ctx context.Context) {
+	closing := call.line.name == LineClose
+	if call.values.closeIfIdle() && (!closing || call.runner.singletons.closeIfIdle()) {
+		return
+	}
+	timing := Timing{Begin: call.elapsed(), Outcome: OutcomeOK}
+	call.position.enter(cleaningUp, timing.Begin)
+	var failures error
+	report := func(outcome Outcome, err error) {
+		if failures = join(failures, err); !timing.Outcome.Failed() || outcome == OutcomePanic {
+			timing.Outcome = outcome
 		}
 	}
-	return true
+	defer func() {
+		timing.End = call.elapsed()
+		timing.Duration = timing.End - timing.Begin
+		if failures != nil {
+			timing.Err = &Error{Line: call.line.name, Outcome: timing.Outcome, Err: fmt.Errorf("clean-up: %w", failures)}
+		}
+		call.rec.Cleanup, call.rec.CleanupErr, call.err = timing, timing.Err, join(call.err, timing.Err)
+	}()
+	ctx = &frame{Context: ctx, at: call.root.at}
+	if closing {
+		call.runner.hideSingletons()
+		defer call.runner.singletons.close(ctx, report)
+	}
+	call.values.close(ctx, report)
 }
 
-func (b *backlog) drain(ctx context.Context) error {
-	if b.waitBelow(ctx, 1) {
+func (call *Call) logClearFailure() {
+	if call.err != nil {
+		logFailure(&call.root, "stageline: clear failed", call.err, call.rec.Trace.ID)
+	}
+}
+
+// finish ends the run and all its contexts, and shows the final record to the observers.
+func (call *Call) finish() {
+	call.commandCtx.end(context.Canceled, nil)
+	call.values.endContexts()
+	if call.endClear != nil {
+		call.endClear()
+	}
+	if call.line.name == LineClose {
+		call.runner.forgetSingletons()
+	}
+	// This comes last, so that a run is never neither in flight nor ended.
+	defer func() {
+		call.flight.remove()
+		if call.finished.Store(true); !call.line.name.once() {
+			call.runner.running.done()
+		}
+	}()
+	call.publishEnd()
+}
+
+// awaitRuns waits for every run that has begun, but for those that ctx itself
+// belongs to, which cannot end before their caller does.
+func (r *Runner) awaitRuns(ctx context.Context) error {
+	var own int64
+	for at := Current(ctx); at != nil; at = Current(at.call.root.Context) {
+		if at.call.runner == r && !at.call.line.name.once() && !at.call.finished.Load() {
+			own++
+		}
+	}
+	if r.running.waitBelow(ctx, own+1) {
 		return nil
 	}
 	outcome, cause := interruption(ctx)
-	return &Error{Line: LineClose, Outcome: outcome, Err: fmt.Errorf("gave up waiting for the clear work of %d requests: %w", b.size.Load(), cause)}
+	err := fmt.Errorf("gave up waiting for the end and the clear work of %d requests: %w", r.running.size.Load()-own, cause)
+	return &Error{Line: LineClose, Outcome: outcome, Err: err}
 }

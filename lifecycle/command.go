@@ -2,175 +2,145 @@ package lifecycle
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
-
-	"github.com/stageline/stageline/internal/host"
 )
 
-// slot is one command of one run. It is also that command's context, so that
-// starting a command allocates none.
-type slot struct {
+// abandonAfter is how long past its Timeout a command of the close line gets to
+// return, before the line goes on without it.
+const abandonAfter = 100 * time.Millisecond
+
+// invocation is one command of one run. It is also that command's context, so
+// that starting a command allocates none.
+type invocation struct {
 	frame
 	decl   *commandDecl
-	answer host.Answer
-	done   atomic.Bool
+	record *CommandRecord
+	// The record is Stages[stage].Commands[index], and the plan is at planIndex.
+	stage, index, planIndex int
+
+	outcome atomic.Uint32 // for other goroutines; OutcomeSkipped until it has ended
+	pauses  pauses        // guarded by the call's mutex
+	paused  atomic.Bool   // whether pauses has ever been used
+
+	answer  error // its early answer, if rank is above zero
+	rank    int
+	answers bool // whether it is the handler, or its answer was the one given
 }
 
-func (s *slot) record() *CommandRecord {
-	return &s.at.run.rec.Stages[s.at.stage].Commands[s.at.command]
-}
-
-func (s *slot) error() *Error {
-	c := s.record()
+func (inv *invocation) error() *Error {
 	return &Error{
-		Line: s.at.Line(), Stage: s.at.Stage(), Module: c.Plan.Module, Command: c.Plan.Name,
-		Outcome: c.Outcome, Err: c.Err,
+		Line: inv.at.Line(), Stage: inv.at.Stage(), Module: inv.decl.plan.Module, Command: inv.decl.plan.Name,
+		Outcome: inv.record.Outcome, Err: inv.record.Err,
 	}
 }
 
 // begin is called on the run's goroutine, whose stack has already grown to what
 // starting a span needs.
-func (s *slot) begin(ctx context.Context, at time.Duration) {
-	s.record().Begin = at
-	s.Context = s.at.run.traceCommand(ctx, s.at.stage, s.at.command)
+func (inv *invocation) begin(ctx context.Context, at time.Duration) {
+	inv.record.Begin = at
+	inv.Context = inv.at.call.traceCommand(ctx, inv.stage, inv.index)
 }
 
-func (s *slot) runParallel() {
-	defer s.at.run.parallel.Done()
-	s.run()
+func (inv *invocation) runInParallel() {
+	defer inv.at.call.parallel.Done()
+	inv.run()
 }
 
-func (s *slot) run() {
+func (inv *invocation) run() {
+	ctx := inv.Context
 	var limit *timeout
-	if d := s.decl.plan.Timeout; d > 0 {
-		limit = newTimeout(s.Context, d)
-		s.Context = limit
+	if d := inv.decl.plan.Timeout; d > 0 {
+		limit = startTimeout(ctx, d)
+		inv.Context = limit
 	}
 
 	outcome, err := OutcomeSkipped, error(nil)
 	defer func() {
-		if outcome == OutcomeSkipped { // fn did not return
-			_ = limit.stop() // the panic is the worse news
+		if outcome == OutcomeSkipped { // the command did not return
+			limit.stop()
 			outcome, err = OutcomePanic, newPanicError(recover())
 		}
-		s.end(outcome, err)
+		inv.end(outcome, err)
 	}()
-	// Judged before the deferred call, since an error's own methods may panic.
-	outcome, err = s.judge(s.decl.fn(&s.frame), limit)
+	if limit != nil && inv.at.Line() == LineClose {
+		outcome, err = inv.runOrAbandon(ctx, limit)
+	} else {
+		outcome, err = inv.judge(ctx, inv.decl.fn(&inv.frame), limit)
+	}
 }
 
-func (s *slot) judge(err error, limit *timeout) (Outcome, error) {
-	if expired := limit.stop(); expired != nil {
-		return OutcomeTimeout, expired
+// runOrAbandon stops waiting for a command that ignores its Timeout, so that the
+// rest of the close line still runs.
+func (inv *invocation) runOrAbandon(ctx context.Context, limit *timeout) (Outcome, error) {
+	result := make(chan error, 1)
+	go func() {
+		var err error
+		returned := false
+		defer func() {
+			if !returned {
+				err = newPanicError(recover())
+			}
+			result <- err
+		}()
+		err, returned = inv.decl.fn(&inv.frame), true
+	}()
+	select {
+	case err := <-result:
+		return inv.judge(ctx, err, limit)
+	case <-time.After(time.Until(limit.deadline) + abandonAfter):
+		limit.stop()
+		return OutcomeTimeout, fmt.Errorf("%w, and was left running", limit.cause)
 	}
-	if err == nil {
+}
+
+// judge tells how a command ended that has returned err. ctx is the command's
+// context without its Timeout.
+func (inv *invocation) judge(ctx context.Context, err error, limit *timeout) (Outcome, error) {
+	call := inv.at.call
+	late, expired := limit.stop()
+	outcome, err := classify(err)
+	rank := inv.rankOf(outcome, err)
+	// A Timeout holds although the caller's leaving had ended the context before it.
+	if expired || late && (err == nil || rank > 0) && call.failed() == nil {
+		// Dropping an optional command's answer would let a request past its refusal.
+		if inv.decl.plan.Optional {
+			inv.answer, inv.rank = err, rank
+		}
+		return OutcomeTimeout, limit.cause
+	}
+	if rank > 0 {
+		inv.answer, inv.rank = err, rank
 		return OutcomeOK, nil
 	}
-	outcome := outcomeOf(err)
-	r := s.at.run
-	switch {
-	case outcome == OutcomeOK && (r.line.stages[s.at.stage].tolerant || r.line.init):
-		return OutcomeError, fmt.Errorf("stage %q has no request to answer", s.at.Stage())
-	case outcome == OutcomeOK:
-		s.answer, _ = errors.AsType[host.Answer](err)
-		return OutcomeOK, nil
-	case outcome == OutcomePanic || r.line.stages[s.at.stage].tolerant:
+	if err == nil || call.line.stages[inv.stage].tolerant {
 		return outcome, err
 	}
-	// Drivers report a cancellation in words of their own, so whatever comes
-	// back from a run that is already over is put down to that.
-	if outcome, cause := r.interruption(); cause != nil {
-		return outcome, cause
+	if ended, why := blameInterruption(ctx, outcome, err); why != nil {
+		return ended, why
 	}
 	return outcome, err
 }
 
-// outcomeOf tells from a returned error alone how a piece of work ended.
-func outcomeOf(err error) Outcome {
-	if err == nil {
-		return OutcomeOK
+// rankOf asks the transport whether err is an early answer.
+func (inv *invocation) rankOf(outcome Outcome, err error) int {
+	call := inv.at.call
+	if err == nil || outcome == OutcomePanic || call.request == nil || call.request.Responder == nil || call.line.stages[inv.stage].tolerant {
+		return 0
 	}
-	if _, ok := errors.AsType[*PanicError](err); ok {
-		return OutcomePanic
-	}
-	if _, ok := errors.AsType[host.Answer](err); ok {
-		return OutcomeOK
-	}
-	if errors.Is(err, context.DeadlineExceeded) {
-		return OutcomeTimeout
-	}
-	return OutcomeError
+	return call.request.Responder.Rank(inv.decl.plan, err)
 }
 
-func (s *slot) end(outcome Outcome, err error) {
-	r, c := s.at.run, s.record()
-	c.End, c.Outcome, c.Err = r.elapsed(), outcome, err
-	s.done.Store(true)
-	if err != nil && !c.Plan.Optional && !r.line.stages[s.at.stage].tolerant {
-		r.fail(s.error())
+func (inv *invocation) end(outcome Outcome, err error) {
+	call, c := inv.at.call, inv.record
+	end := mark{at: call.elapsed()}
+	if inv.paused.Load() {
+		end = call.markOf(inv)
 	}
-}
-
-// timeout is a deadline that is lifted when the command returns in time, since
-// what the command opened with its context must stay usable for the whole run.
-type timeout struct {
-	context.Context
-	limit    time.Duration
-	deadline time.Time
-	timer    *time.Timer
-	cancel   context.CancelCauseFunc
-	lifted   atomic.Bool
-}
-
-// timeoutError is the cause with which a timeout cancels.
-type timeoutError struct{ of *timeout }
-
-func (e timeoutError) Error() string { return fmt.Sprintf("timed out after %v", e.of.limit) }
-func (timeoutError) Unwrap() error   { return context.DeadlineExceeded }
-
-func newTimeout(parent context.Context, d time.Duration) *timeout {
-	t := &timeout{limit: d, deadline: time.Now().Add(d)}
-	t.Context, t.cancel = context.WithCancelCause(parent)
-	t.timer = time.AfterFunc(d, func() { t.cancel(timeoutError{t}) })
-	return t
-}
-
-func (t *timeout) Deadline() (time.Time, bool) {
-	if outer, ok := t.Context.Deadline(); t.lifted.Load() || ok && outer.Before(t.deadline) {
-		return outer, ok
+	c.End, c.Duration, c.Outcome, c.Err = end.at, mark{at: c.Begin}.until(end, noCut), outcome, err
+	inv.outcome.Store(uint32(outcome))
+	if err != nil && !inv.decl.plan.Optional && !call.line.stages[inv.stage].tolerant {
+		call.fail(inv.error())
 	}
-	return t.deadline, true
-}
-
-func (t *timeout) Err() error {
-	err := t.Context.Err()
-	if err != nil && t.fired() {
-		return context.DeadlineExceeded
-	}
-	return err
-}
-
-func (t *timeout) fired() bool {
-	return context.Cause(t.Context) == error(timeoutError{t}) //nolint:errorlint // Identity: this very timeout.
-}
-
-// stop lifts the deadline, and returns an error if it had passed before the
-// run was cancelled. It asks the clock, because a dialer that was given the
-// deadline may give up a moment before the timer fires.
-func (t *timeout) stop() error {
-	if t == nil {
-		return nil
-	}
-	if t.timer.Stop() && time.Now().Before(t.deadline) {
-		t.lifted.Store(true)
-		return nil
-	}
-	t.cancel(timeoutError{t})
-	if !t.fired() {
-		return nil
-	}
-	return timeoutError{t}
 }

@@ -1,11 +1,14 @@
 package lifecycle
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
+	"github.com/stageline/stageline/internal/names"
 	"github.com/stageline/stageline/internal/pattern"
 	"github.com/stageline/stageline/internal/private"
 )
@@ -18,7 +21,6 @@ type line struct {
 	body   int  // the number of stages before clear
 	always int  // the number of commands that are not page actions
 	paged  bool // whether an action or a budget depends on the page
-	init   bool
 	hooks  *Hooks
 }
 
@@ -27,18 +29,18 @@ type stage struct {
 	commands    []*commandDecl
 	budget      time.Duration
 	pageBudgets []*budgetDecl
-	// tolerant: a failure cancels nothing, and every one is reported.
+	// In a tolerant stage a failure cancels nothing, and every one is reported.
 	tolerant bool
-	// handled: the last command is the wrapped handler.
-	handled bool
+	// hasHandler means that the last command is the wrapped handler.
+	hasHandler bool
 }
 
 // compile binds a definition to the commands and budgets. With a handler, that
 // becomes the last command of generate_page, which is added if need be.
-func (r *Runner) compile(def definition, handler *commandDecl) *line {
+func (r *Runner) compile(def definition, withHandler bool) *line {
 	stages := def.stages
-	l := &line{name: def.line, init: def.line == LineInit}
-	if handler != nil && !slices.Contains(stages, StageGeneratePage) {
+	l := &line{name: def.line}
+	if withHandler && !slices.Contains(stages, StageGeneratePage) {
 		at := slices.Index(stages, StageClear)
 		if at < 0 {
 			at = len(stages)
@@ -62,8 +64,8 @@ func (r *Runner) compile(def definition, handler *commandDecl) *line {
 			}
 			s.commands = append(s.commands, c)
 		}
-		if handler != nil && name == StageGeneratePage {
-			s.commands, s.handled = append(s.commands, handler), true
+		if withHandler && name == StageGeneratePage {
+			s.commands, s.hasHandler = append(s.commands, handlerAfter(s.commands)), true
 			l.always++
 		}
 		s.budget, s.pageBudgets = r.budgetsOf(def.line, name)
@@ -71,6 +73,16 @@ func (r *Runner) compile(def definition, handler *commandDecl) *line {
 		l.stages = append(l.stages, s)
 	}
 	return l
+}
+
+// handlerAfter declares the wrapped handler. It gives way to a command that has
+// taken its name, so that the two never share a series.
+func handlerAfter(commands []*commandDecl) *commandDecl {
+	plan := CommandPlan{Name: "handler", Handler: true}
+	for slices.ContainsFunc(commands, func(c *commandDecl) bool { return c.plan.Module == "" && c.plan.Name == plan.Name }) {
+		plan.Name = "wrapped_" + plan.Name
+	}
+	return &commandDecl{plan: plan, shown: plan, stepNames: names.NewSet(maxStepNames)}
 }
 
 func (r *Runner) budgetsOf(line Line, stage Stage) (budget time.Duration, pages []*budgetDecl) {
@@ -106,8 +118,19 @@ func (s *stage) budgetFor(page *pattern.Page) (time.Duration, bool) {
 	return max(best.limit, 0), true
 }
 
+// lateLine attaches the observers to a line when it is first needed.
+func (r *Runner) lateLine(compile func() *line) func() *line {
+	return sync.OnceValue(func() *line {
+		l := compile()
+		if err := r.attach(l); err != nil {
+			logFailure(context.Background(), "stageline: an observer panicked", err, TraceID{})
+		}
+		return l
+	})
+}
+
 // attach readies a line for its runs: it drops the stages that have no commands,
-// which so cost a run nothing, and lets the observers bind to the rest.
+// so that they cost a run nothing, and lets the observers bind to the rest.
 func (r *Runner) attach(l *line) error {
 	l.stages = slices.DeleteFunc(l.stages, func(s stage) bool { return len(s.commands) == 0 })
 	if l.body = len(l.stages); l.body > 0 && l.stages[l.body-1].name == StageClear {
@@ -118,7 +141,7 @@ func (r *Runner) attach(l *line) error {
 	l.hooks = h
 	var errs []error
 	for _, o := range r.observers {
-		if err := protect(func() error { o.Attach(h); return nil }); err != nil {
+		if err := protect(func() { o.Attach(h) }); err != nil {
 			errs = append(errs, fmt.Errorf("stageline: observer %T could not attach to line %q: %w", o, l.name, err))
 		}
 	}

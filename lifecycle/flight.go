@@ -6,22 +6,23 @@ import (
 	"time"
 )
 
-// Flight is a glimpse of a run that is under way.
+// Flight describes a run that is under way.
 type Flight struct {
 	Line    Line
 	Start   time.Time
 	TraceID TraceID
 	// Method and Path are as in [HTTPRecord], and empty without a request.
 	Method, Path string
-	// Stage is empty outside the stages, as when a request waits at the entrance.
+	// Stage is empty outside the stages, as when a request is Queued.
 	// Clean-ups count as clear.
 	Stage Stage
-	// StageElapsed is how long the run has been in Stage.
+	// StageElapsed is how long the run has been in Stage, less its waits for the client.
 	StageElapsed time.Duration
 	// Budget is the stage's budget for this run; zero is none.
 	Budget time.Duration
 	// Expected means that the wait is no sign of trouble: the response is being
-	// streamed, or the page has a budget of its own and is still within it.
+	// streamed, the run is waiting for its client, or the page has a budget of its
+	// own and is still within it.
 	Expected bool
 	// Waiting lists the commands that the stage is waiting for.
 	Waiting []CommandPlan
@@ -46,17 +47,17 @@ var nextShard atomic.Uint32
 
 type flightShard struct {
 	mu   sync.Mutex
-	head *run
+	head *Call
 	_    [48]byte // one shard to a cache line
 }
 
 // flightLink is a run's place in its shard's list.
 type flightLink struct {
 	shard      *flightShard
-	prev, next *run
+	prev, next *Call
 }
 
-func (f *flights) add(r *run) {
+func (f *flights) add(r *Call) {
 	choice := shardChoices.Get().(*int) //nolint:forcetypeassert // All that the pool has.
 	s := &f.shards[*choice%len(f.shards)]
 	shardChoices.Put(choice)
@@ -89,7 +90,7 @@ func (l *flightLink) remove() {
 }
 
 func (f *flights) list() []Flight {
-	var runs []*run
+	var runs []*Call
 	for i := range f.shards {
 		s := &f.shards[i]
 		s.mu.Lock()
@@ -100,38 +101,69 @@ func (f *flights) list() []Flight {
 	}
 	list := make([]Flight, len(runs))
 	for i, r := range runs {
-		list[i] = r.glimpse()
+		list[i] = r.snapshot()
 	}
 	return list
 }
 
-// glimpse reads only atomics, and what was final before they were set.
-func (r *run) glimpse() Flight {
-	f := Flight{Line: r.rec.Line, Start: r.rec.Start, TraceID: r.rec.Trace.ID}
-	if h := r.rec.HTTP; h != nil {
-		f.Method, f.Path = h.Method, h.Path
+// The places where a run can be, other than the index of a stage.
+const (
+	betweenStages = -1 - iota
+	queued
+	cleaningUp
+)
+
+// position tells other goroutines where a run is.
+type position struct {
+	place atomic.Int64 // plus one, so that zero is betweenStages
+	since atomic.Int64
+}
+
+func (p *position) enter(place int, since time.Duration) {
+	p.since.Store(int64(since))
+	p.place.Store(int64(place) + 1)
+}
+
+func (p *position) leave() { p.place.Store(0) }
+
+func (p *position) get() (place int, since time.Duration) {
+	return int(p.place.Load()) - 1, time.Duration(p.since.Load())
+}
+
+// snapshot may be called from any goroutine.
+func (call *Call) snapshot() Flight {
+	f := Flight{Line: call.line.name, Start: call.start, TraceID: call.rec.Trace.ID}
+	if req := call.request; req != nil {
+		if f.Route = req.Route; req.HTTP != nil {
+			f.Method, f.Path = req.HTTP.Method, req.HTTP.Path
+		}
 	}
-	if since := r.cleaningSince.Load(); since > 0 {
-		f.Stage, f.StageElapsed = StageClear, r.elapsed()-time.Duration(since-1)
-		return f
+	call.mu.Lock()
+	defer call.mu.Unlock()
+	i, since := call.position.get()
+	now := call.elapsed()
+	f.Queued, f.Expected = i == queued, call.cut != noCut && !call.lineEnded
+	if i == cleaningUp {
+		f.Stage, f.StageElapsed = StageClear, now-since
 	}
-	i := int(r.current.Load()) - 1
-	f.Expected = r.streaming.Load() && i < r.line.body
 	if i < 0 {
 		return f
 	}
-	def := &r.line.stages[i]
-	f.Stage, f.StageElapsed = def.name, r.elapsed()-r.rec.Stages[i].Begin
-	var own bool
-	f.Budget, own = def.budgetFor(r.page)
-	f.Expected = f.Expected || own && (f.Budget == 0 || f.StageElapsed <= f.Budget)
-	slots := r.slotsOf(i)
-	for k := range slots {
+
+	def, commands := &call.line.stages[i], call.invocationsOf(i)
+	working := false // whether any command waits for something other than the client
+	for k := range commands {
+		inv := &commands[k]
 		// The handler has not begun while another command of its stage runs.
-		queued := def.handled && k == len(slots)-1 && len(f.Waiting) > 0
-		if !slots[k].done.Load() && !queued {
-			f.Waiting = append(f.Waiting, slots[k].decl.plan)
+		if inv.outcome.Load() != uint32(OutcomeSkipped) || inv.decl.plan.Handler && len(f.Waiting) > 0 {
+			continue
 		}
+		f.Waiting = append(f.Waiting, inv.decl.plan)
+		f.StageElapsed = max(f.StageElapsed, mark{at: since}.until(inv.mark(now), noCut))
+		working = working || inv.pauses.open == 0
 	}
+	budget, own := def.budgetFor(call.page)
+	f.Stage, f.Budget = def.name, budget
+	f.Expected = f.Expected || len(f.Waiting) > 0 && !working || own && (budget == 0 || f.StageElapsed <= budget)
 	return f
 }

@@ -3,10 +3,9 @@ package lifecycle
 import (
 	"context"
 	"fmt"
-	"sync/atomic"
-	"time"
+	"log/slog"
 
-	"github.com/stageline/stageline/internal/host"
+	"github.com/stageline/stageline/internal/hook"
 	"github.com/stageline/stageline/internal/private"
 )
 
@@ -37,7 +36,7 @@ type Hooks struct {
 	lineEnd, end []func(*Record)
 	tracing      tracing
 	flights      *flights
-	lastPanicLog atomic.Int64
+	panicLog     logLimit
 }
 
 // Plan returns the line that the hooks are for, without the stages that have no
@@ -62,59 +61,16 @@ func (h *Hooks) InFlight() func() []Flight {
 
 type hooksMethods = private.Methods[*tracing]
 
-// tracing is the one hook that may change a run's contexts. It is not public,
-// because every other observer relies on it having run first.
-type tracing struct {
-	start host.Tracer[Record]
-	count int
-}
-
-// SetTracer installs the line's tracer.
-func (t *tracing) SetTracer(start host.Tracer[Record]) {
-	t.start = start
-	t.count++
-}
-
 // observed is a record on its way to the observers of its line.
 type observed struct {
 	rec    Record
 	hooks  *Hooks
-	tracer host.RunTracer
+	tracer hook.Tracer
 }
 
-func (o *observed) traceRun(ctx context.Context, req *host.Request) context.Context {
-	if start := o.hooks.tracing.start; start != nil {
-		o.guard(func() { ctx, o.tracer = start(ctx, &o.rec, req) })
-	}
-	return ctx
-}
-
-func (o *observed) sampled() bool { return o.tracer != nil && o.rec.Trace.Sampled }
-
-func (o *observed) traceStage(ctx context.Context, stage int) context.Context {
-	if o.sampled() {
-		o.guard(func() { ctx = o.tracer.Stage(ctx, stage) })
-	}
-	return ctx
-}
-
-func (o *observed) traceCommand(ctx context.Context, stage, command int) context.Context {
-	if o.sampled() {
-		o.guard(func() { ctx = o.tracer.Command(ctx, stage, command) })
-	}
-	return ctx
-}
-
-func (o *observed) traceStep(ctx context.Context, s *StepRecord) context.Context {
-	if o.sampled() {
-		o.guard(func() { ctx = o.tracer.Step(ctx, s.Name, s.Begin) })
-	}
-	return ctx
-}
-
-func (o *observed) publishLineEnd() {
+func (o *observed) publishLineEnd(attrs []slog.Attr) {
 	if o.tracer != nil {
-		o.guard(o.tracer.LineEnded)
+		o.guard(func() { o.tracer.LineEnded(attrs) })
 	}
 	for _, fn := range o.hooks.lineEnd {
 		o.guard(func() { fn(&o.rec) })
@@ -133,16 +89,7 @@ func (o *observed) publishEnd() {
 // guard keeps an observer's panic away from the run. A broken observer panics
 // on every run, so the log hears of it once a minute.
 func (o *observed) guard(fn func()) {
-	defer func() {
-		v := recover()
-		if v == nil {
-			return
-		}
-		now, last := time.Now().Unix(), o.hooks.lastPanicLog.Load()
-		if now-last >= 60 && o.hooks.lastPanicLog.CompareAndSwap(last, now) {
-			p := newPanicError(v)
-			logFailure(context.Background(), "stageline: an observer panicked", fmt.Errorf("%w\n\n%s", p, p.Stack), o.rec.Trace.ID)
-		}
-	}()
-	fn()
+	if p := protect(fn); p != nil && o.hooks.panicLog.allow() {
+		logFailure(context.Background(), "stageline: an observer panicked", fmt.Errorf("%w\n\n%s", p, p.Stack), o.rec.Trace.ID)
+	}
 }

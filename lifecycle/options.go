@@ -56,8 +56,10 @@ func declare(decl commandDecl, opts []CommandOption) Option {
 
 // Timeout cancels the context of a command that still runs after d. The stage
 // waits for the command all the same, and it counts as timed out whatever it
-// returns. Contexts derived from the command's report context.DeadlineExceeded
-// through context.Cause.
+// returns. Only the close line goes on without a command that ignores it.
+//
+// The deadline is lifted when the command returns in time, so that what it has
+// opened stays usable. A longer timeout derived from its context is lifted too.
 func Timeout(d time.Duration) CommandOption {
 	return func(c *commandDecl) { c.plan.Timeout, c.timed = d, true }
 }

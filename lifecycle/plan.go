@@ -57,7 +57,7 @@ func (c CommandPlan) String() string {
 func (r *Runner) Plan() Plan {
 	var p Plan
 	for _, def := range r.definitions {
-		p.Lines = append(p.Lines, r.compile(def, nil).plan())
+		p.Lines = append(p.Lines, r.compile(def, false).plan())
 	}
 	return p
 }

@@ -9,16 +9,17 @@ import (
 
 // Provide builds t's value when a run first asks for it, once for that run
 // however many commands ask; they share its error too. build's context follows
-// the asker's while build runs, and the run's after that. Only a build that
-// failed because its asker was cancelled is tried again for the next. The init
-// line and singletons may not ask for it.
+// the asker's while build runs, and the run's after that. A build that outlasts
+// its asker's context fails for that asker alone, and is tried again for the next.
+// The init line and singletons may not ask for it.
 func Provide[T any](t *Token[T], build func(context.Context) (T, error)) Option {
 	return provide(t, build, providerDecl{lifetime: perRun, source: caller()})
 }
 
 // Singleton builds t's value when it is first asked for, once for the Runner.
 // A failed build is tried again. build's context carries no request's values,
-// and is cancelled only if the asker's is while build runs; that fails the build.
+// and follows the asker's only while build runs. It ends after the close line, and
+// a later run builds the value anew.
 func Singleton[T any](t *Token[T], build func(context.Context) (T, error)) Option {
 	return provide(t, build, providerDecl{lifetime: perRunner, source: caller()})
 }
@@ -61,17 +62,19 @@ func provide[T any](t *Token[T], build func(context.Context) (T, error), decl pr
 // Cleanup has fn called when the run ends, after clear; in a singleton's build,
 // at the end of the close line, or at once if that build fails. Clean-ups run
 // one by one, the last first, and their errors are reported like those of
-// clear. Outside a run it returns [ErrNoRun], and fn is never called.
+// clear. Outside a run it returns [ErrNoRun], and fn is never called. A provided
+// value is no longer handed out once its clean-ups have run.
 func Cleanup(ctx context.Context, fn func(context.Context) error) error {
 	var s *scope
-	switch f := frameOf(ctx); {
+	f := frameOf(ctx)
+	switch {
 	case f == nil:
-	case f.at.run != nil:
-		s = &f.at.run.values
+	case f.at.call != nil:
+		s = &f.at.call.values
 	default:
-		s = f.build.own
+		s = &f.build.runner.singletons
 	}
-	if s == nil || !s.addCleanup(fn) {
+	if s == nil || !s.addCleanup(cleanup{fn: fn, of: f.build}) {
 		return fmt.Errorf("stageline: clean-up: %w", ErrNoRun)
 	}
 	return nil
@@ -105,7 +108,7 @@ type provider struct {
 	providerDecl
 	builders []builder
 	// built lets requests read a singleton without meeting at a lock.
-	built atomic.Pointer[cell]
+	built atomic.Pointer[build]
 }
 
 func (p *provider) build(ctx context.Context) (v value, err error) {

@@ -244,33 +244,3 @@ func (r *Record) OverBudget() bool {
 	}
 	return false
 }
-
-// count sets Duration. cut is the first byte of a stream, or negative.
-func (t *Timing) count(cut time.Duration) {
-	t.Duration = t.End - t.Begin
-	if t.Begin <= cut && cut < t.End {
-		t.Duration = cut - t.Begin
-	}
-}
-
-// settle derives the durations and the blame from a stage's raw times.
-func (s *StageRecord) settle(cut time.Duration) {
-	if s.Outcome == OutcomeSkipped {
-		return
-	}
-	s.count(cut)
-	last, before := s.Begin, s.Begin
-	for i := range s.Commands {
-		c := &s.Commands[i]
-		if c.Outcome == OutcomeSkipped {
-			continue
-		}
-		c.count(cut)
-		if end := c.Begin + c.Duration; end >= last {
-			before, last, s.Blocker = last, end, i
-		} else {
-			before = max(before, end)
-		}
-	}
-	s.Blocking = last - before
-}

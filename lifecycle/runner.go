@@ -11,6 +11,10 @@ import (
 	"github.com/stageline/stageline/internal/private"
 )
 
+// maxRoutes bounds the distinct routes of a Runner, in case a transport hands over
+// raw paths.
+const maxRoutes = 2000
+
 // Runner runs the lines of one application. Its wiring never changes after
 // [New], and it is safe for concurrent use.
 type Runner struct {
@@ -23,9 +27,12 @@ type Runner struct {
 	providers   map[*tokenKey]*provider
 	routes      *names.Set
 
-	singletons     scope
+	singletons        scope
+	closingSingletons bool // guarded by the mutex of singletons
+
+	running        counter // the runs that close waits for
 	backlog        backlog
-	unfinishedInit atomic.Pointer[run]
+	unfinishedInit atomic.Pointer[Call]
 	ready          atomic.Bool
 }
 
@@ -59,9 +66,12 @@ func New(opts ...Option) (*Runner, error) {
 		providers:   providers,
 		routes:      names.NewSet(maxRoutes),
 	}
-	r.runnerMethods = private.New((*inside)(r))
+	r.runnerMethods = private.New((*privateRunner)(r))
+	r.backlog.calls = map[*Call]struct{}{}
 	for _, def := range w.lines {
-		v := &variants{plain: r.compile(def, nil), handled: r.handledLine(def), reported: r.reportedLine(def)}
+		v := &variants{
+			plain: r.compile(def, false), handled: r.lateLine(func() *line { return r.compile(def, true) }), reported: r.reportedLine(def),
+		}
 		if err := r.attach(v.plain); err != nil {
 			return nil, err
 		}
@@ -74,12 +84,13 @@ func New(opts ...Option) (*Runner, error) {
 type RunOption func(*runConfig)
 
 type runConfig struct {
-	method    string
-	url       *url.URL
-	values    map[*tokenKey]value
-	noActions bool
-	show      func(context.Context) // called between a line that succeeded and its clear
-	err       error
+	method, host string
+	url          *url.URL
+	values       map[*tokenKey]value
+	noActions    bool
+	noWait       bool                  // the close line does not wait for other runs
+	beforeClear  func(context.Context) // called between a line that succeeded and its clear
+	err          error
 }
 
 // Page tells a run which page it is for, so that page actions and page budgets
@@ -95,32 +106,31 @@ func Page(target string) RunOption {
 		err = fmt.Errorf(`%q is neither a URL nor a path that starts with "/"`, rest)
 	}
 	return func(c *runConfig) {
-		c.method, c.url = method, u
 		if err != nil {
 			c.err = fmt.Errorf("stageline: page: %w", err)
+			return
 		}
+		c.method, c.host, c.url = method, u.Host, u
 	}
 }
 
 // Run runs a line, and returns after clear. Its error is an [*Error], or
-// several joined where clear or close add their own.
+// several joined where clear or close add their own. Once ctx has ended, no
+// further stage begins, except in [LineClose].
 //
-// [LineClose] first waits, as long as ctx allows, for the clear work of earlier
-// requests. After a failed [LineInit] it closes only what had started: a close
-// command runs if the init command of the same module and name succeeded; with
-// no such twin, if any init command of its module did, or the module has none.
-func (r *Runner) Run(ctx context.Context, line Line, opts ...RunOption) error {
-	var cfg runConfig
-	if len(opts) > 0 {
-		cfg = configure(opts)
+// [LineClose] first waits, as long as ctx allows, for every run that has begun but
+// those that ctx belongs to. After a failed [LineInit] it closes only what had
+// started: a close command runs if the init command of the same module and name
+// succeeded; with no such twin, if any init command of its module did, or the
+// module has none.
+func (r *Runner) Run(ctx context.Context, line Line, opts ...RunOption) (err error) {
+	call, err := r.Begin(ctx, line, nil, opts...)
+	if err != nil {
+		return err
 	}
-	var pending error
-	if line == LineClose {
-		r.ready.Store(false)
-		pending = r.backlog.drain(ctx)
-	}
-	_, err := r.run(ctx, line, &cfg)
-	return join(pending, err)
+	// This is deferred because a command may end this goroutine with runtime.Goexit.
+	defer func() { err = call.EndAndWait(Result{}) }()
+	return call.Do(nil)
 }
 
 func configure(opts []RunOption) runConfig {
@@ -133,31 +143,18 @@ func configure(opts []RunOption) runConfig {
 	return cfg
 }
 
-func (r *Runner) run(ctx context.Context, name Line, cfg *runConfig) (ran *run, err error) {
+// lineFor returns the form of a line that serves req, which may be nil.
+func (r *Runner) lineFor(name Line, req *Request) (*line, error) {
 	v, err := r.lookUp(name)
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, err
+	case req != nil && name.once():
+		return nil, fmt.Errorf("stageline: line %q cannot run for a request; choose another", name)
+	case req != nil && req.Handler:
+		return v.handled(), nil
 	}
-	if cfg.err != nil {
-		return nil, cfg.err
-	}
-	ran = r.newRun(v.plain, cfg, "")
-	if name == LineInit {
-		r.unfinishedInit.Store(ran)
-	}
-	ran.begin(ctx, nil)
-	// Deferred, because a command may end this goroutine with runtime.Goexit.
-	defer func() {
-		err = join(ran.rec.Err, ran.clear())
-	}()
-	func() {
-		defer ran.endLine()
-		ran.runBody()
-	}()
-	if cfg.show != nil && ran.rec.Outcome == OutcomeOK {
-		cfg.show(&ran.root)
-	}
-	return ran, nil
+	return v.plain, nil
 }
 
 func (r *Runner) lookUp(name Line) (*variants, error) {

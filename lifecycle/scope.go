@@ -13,25 +13,33 @@ import (
 type scope struct {
 	mu       sync.Mutex
 	set      map[*tokenKey]value
-	cells    map[*tokenKey]*cell
-	cleanups []func(context.Context) error
-	closed   bool
+	builds   map[*tokenKey]*build
+	cleanups []cleanup
+	cleaned  bool // whether the clean-ups of any build have run
+	closed   bool // whether it takes no more values and clean-ups
 }
 
-// cell is one build of a provided value.
-type cell struct {
-	key   *tokenKey
+// build is one attempt to make a provided value.
+type build struct {
+	key    *tokenKey
+	runner *Runner
+	// ctx is the provider's context, which the value may hold on to.
+	ctx   follower
 	ready chan struct{}
 	// These are final once ready is closed.
 	value value
 	err   error
-	retry bool // the failure was its asker's alone
+	retry bool // the failure was its asker's alone, so the next asker builds again
 
-	needs []*cell // the builds that this one has asked for; guarded by its scope
+	// The scope's mutex guards these.
+	needs    []*build // the builds that this one has asked for
+	cleanups int      // how many of its clean-ups have not ended
+	closed   bool     // whether they have run, so that it takes no more
+}
 
-	// For a singleton only.
-	runner *Runner
-	own    *scope // the clean-ups of this build
+type cleanup struct {
+	fn func(context.Context) error
+	of *build // nil unless a provider registered it
 }
 
 func (s *scope) put(key *tokenKey, v value) bool {
@@ -59,162 +67,136 @@ func (s *scope) snapshot() map[*tokenKey]value {
 	return maps.Clone(s.set)
 }
 
-// obtain returns the key's value, and calls build unless someone else has.
-// asker is the build in this scope that wants it, if any.
-func (s *scope) obtain(ctx context.Context, key *tokenKey, asker *cell, build func(*cell)) (value, error) {
+// obtain returns the key's value, and calls fill unless someone else has. asker
+// is the build in this scope that wants the value, if any. A new build's context
+// has the values of values, and follows ctx.
+func (s *scope) obtain(ctx, values context.Context, key *tokenKey, asker *build, fill func(*build)) (value, error) {
 	for {
-		c, mine, err := s.claim(key, asker)
+		b, mine, err := s.claim(ctx, values, key, asker)
 		if err != nil {
 			return nil, err
 		}
 		if mine {
-			build(c)
-			return c.value, c.err
+			fill(b)
+			return b.value, b.err
 		}
-		if !c.isReady() {
+		if !b.isReady() {
 			select {
-			case <-c.ready:
+			case <-b.ready:
 			case <-ctx.Done():
 				_, err := interruption(ctx)
 				return nil, err
 			}
 		}
-		if !c.retry {
-			return c.value, c.err
+		if !b.retry {
+			return b.value, b.err
 		}
 	}
 }
 
-// claim finds or makes the key's cell. It records who needs what under the same
+// claim finds or starts the key's build. It records who needs what under the same
 // lock, so a cycle is seen even when two commands enter it from both ends.
-func (s *scope) claim(key *tokenKey, asker *cell) (c *cell, mine bool, err error) {
+func (s *scope) claim(ctx, values context.Context, key *tokenKey, asker *build) (b *build, mine bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if c = s.cells[key]; c == nil {
-		if s.closed {
-			return nil, false, ErrNoRun
+	switch b = s.builds[key]; {
+	case b == nil && s.closed:
+		return nil, false, ErrNoRun
+	case b == nil:
+		if s.builds == nil {
+			s.builds = map[*tokenKey]*build{}
 		}
-		if s.cells == nil {
-			s.cells = map[*tokenKey]*cell{}
-		}
-		c, mine = &cell{key: key, ready: make(chan struct{})}, true
-		s.cells[key] = c
+		b, mine = &build{key: key, ready: make(chan struct{})}, true
+		b.ctx.start(values, ctx)
+		s.builds[key] = b
+	case s.cleaned && b.usesClosed(map[*build]bool{}):
+		return nil, false, fmt.Errorf("its clean-up has run: %w", ErrNoRun)
 	}
-	if asker != nil && !asker.isReady() && !c.isReady() {
-		if path := c.pathTo(asker, map[*cell]bool{}); path != nil {
+	if asker != nil && !asker.isReady() {
+		if path := b.pathTo(asker, map[*build]bool{}); path != nil {
 			return nil, false, fmt.Errorf("the providers form a cycle: %s -> %s", strings.Join(path, " -> "), key.name)
 		}
-		asker.needs = append(asker.needs, c)
+		asker.needs = append(asker.needs, b)
 	}
-	return c, mine, nil
+	return b, mine, nil
 }
 
-func (c *cell) isReady() bool {
+func (b *build) isReady() bool {
 	select {
-	case <-c.ready:
+	case <-b.ready:
 		return true
 	default:
 		return false
 	}
 }
 
-func (c *cell) pathTo(target *cell, seen map[*cell]bool) []string {
-	if c == target {
-		return []string{c.key.name}
+// pathTo returns the names on a chain of unfinished builds from b to target, or nil.
+func (b *build) pathTo(target *build, seen map[*build]bool) []string {
+	if b == target {
+		return []string{b.key.name}
 	}
-	if seen[c] || c.isReady() {
+	if seen[b] || b.isReady() {
 		return nil
 	}
-	seen[c] = true
-	for _, next := range c.needs {
+	seen[b] = true
+	for _, next := range b.needs {
 		if path := next.pathTo(target, seen); path != nil {
-			return append([]string{c.key.name}, path...)
+			return append([]string{b.key.name}, path...)
 		}
 	}
 	return nil
 }
 
-// fill runs the provider, and calls then however it ends, before it releases
-// those who wait.
-func (c *cell) fill(ctx context.Context, p *provider, then func()) {
-	returned := false
-	defer close(c.ready)
-	defer func() {
-		if !returned {
-			c.value, c.err = nil, newPanicError(recover())
+// usesClosed reports whether b's value, or one that it was made from, has been cleaned up.
+func (b *build) usesClosed(seen map[*build]bool) bool {
+	if seen[b] || b.isReady() && b.err != nil {
+		return false
+	}
+	seen[b] = true
+	return b.closed || slices.ContainsFunc(b.needs, func(next *build) bool { return next.usesClosed(seen) })
+}
+
+// forget lets the next asker build again, and ends b's context.
+func (s *scope) forget(b *build) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.builds[b.key] == b {
+		delete(s.builds, b.key)
+	}
+	b.ctx.end(context.Canceled, b.err)
+}
+
+// endContexts ends the contexts of all builds.
+func (s *scope) endContexts() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, b := range s.builds {
+		b.ctx.end(context.Canceled, nil)
+	}
+}
+
+func (s *scope) addCleanup(c cleanup) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed || c.of != nil && c.of.closed {
+		return false
+	}
+	if c.of != nil {
+		c.of.cleanups++
+	}
+	s.cleanups = append(s.cleanups, c)
+	return true
+}
+
+// takeCleanups removes the clean-ups of b, and returns them. It needs the mutex.
+func (s *scope) takeCleanups(b *build) (taken []cleanup) {
+	s.cleanups = slices.DeleteFunc(s.cleanups, func(c cleanup) bool {
+		if c.of == b {
+			taken = append(taken, c)
 		}
-		c.retry = returned && c.err != nil && ctx.Err() != nil
-		then()
-	}()
-	c.value, c.err = p.build(ctx)
-	returned = true
-}
-
-func (s *scope) forget(key *tokenKey) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.cells, key)
-}
-
-// provide builds a per-run value with the asker's values, so that its spans hang
-// under the asker's. Its context then lasts as long as those of commands.
-func (r *run) provide(ctx context.Context, f *frame, at *Run, key *tokenKey, p *provider) (value, error) {
-	var asker *cell
-	var step *step
-	if f.at.run == r {
-		asker, step = f.build, f.step
-	}
-	return r.values.obtain(ctx, key, asker, func(c *cell) {
-		own := newBuilding(ctx, ctx)
-		c.fill(&frame{Context: own, at: *at, step: step, build: c}, p, func() {
-			if own.release() && !r.lineIsOver() { // clear is not bound by the run's cancellation
-				own.follow(&r.ctx)
-			}
-			if c.retry {
-				r.values.forget(key)
-			}
-		})
+		return c.of == b
 	})
-}
-
-// singleton builds in a context of its own: the value outlives the request that
-// happened to ask first, and must keep nothing of it.
-func (r *Runner) singleton(ctx context.Context, f *frame, key *tokenKey, p *provider) (value, error) {
-	if c := p.built.Load(); c != nil {
-		return c.value, nil
-	}
-	var asker *cell
-	if f.at.run == nil {
-		asker = f.build
-	}
-	return r.singletons.obtain(ctx, key, asker, func(c *cell) {
-		own := newBuilding(context.Background(), ctx)
-		c.runner, c.own = r, new(scope)
-		c.fill(&frame{Context: own, build: c}, p, func() {
-			if !own.release() && c.err == nil {
-				// A value that holds a dead context would be broken for every later request.
-				_, c.err = interruption(ctx)
-				c.value, c.retry = nil, true
-			}
-			if c.err == nil {
-				r.singletons.addCleanup(c.own.close)
-				p.built.Store(c)
-				return
-			}
-			r.singletons.forget(key)
-			c.err = join(c.err, c.own.close(context.Background()))
-			own.cancel(c.err)
-		})
-	})
-}
-
-func (s *scope) addCleanup(fn func(context.Context) error) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !s.closed {
-		s.cleanups = append(s.cleanups, fn)
-	}
-	return !s.closed
+	return taken
 }
 
 // closeIfIdle closes the scope unless clean-ups wait, and reports whether it did.
@@ -225,23 +207,45 @@ func (s *scope) closeIfIdle() bool {
 	return s.closed
 }
 
-// close runs the clean-ups, those that they add too.
-func (s *scope) close(ctx context.Context) (err error) {
-	for !s.closeIfIdle() {
+// close runs the clean-ups, the last first, and those that they add too.
+func (s *scope) close(ctx context.Context, report func(Outcome, error)) {
+	for {
 		s.mu.Lock()
-		cleanups := s.cleanups
-		s.cleanups = nil
-		s.mu.Unlock()
-		for _, fn := range slices.Backward(cleanups) {
-			err = join(err, protect(func() error { return fn(ctx) }))
+		last := len(s.cleanups) - 1
+		if s.closed = last < 0; s.closed {
+			s.mu.Unlock()
+			return
 		}
+		c := s.cleanups[last]
+		s.cleanups = slices.Delete(s.cleanups, last, last+1)
+		s.mu.Unlock()
+		s.runCleanup(ctx, c, report)
 	}
-	return err
 }
 
-// reopen lets a Runner that was closed build the singletons that it lacks.
-func (s *scope) reopen() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.closed = false
+func (s *scope) runCleanup(ctx context.Context, c cleanup, report func(Outcome, error)) {
+	var err error
+	exiting := true
+	defer func() {
+		if exiting {
+			err = newPanicError(nil)
+		}
+		if outcome, err := classify(err); err != nil {
+			report(outcome, err)
+		}
+		if c.of != nil {
+			s.mu.Lock()
+			if c.of.cleanups--; c.of.cleanups == 0 {
+				c.of.closed, s.cleaned = true, true
+			}
+			s.mu.Unlock()
+		}
+		if exiting { // runtime.Goexit is ending this goroutine, and the others have yet to run
+			s.close(ctx, report)
+		}
+	}()
+	if p := protect(func() { err = c.fn(ctx) }); p != nil {
+		err = p
+	}
+	exiting = false
 }

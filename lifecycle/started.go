@@ -1,22 +1,22 @@
 package lifecycle
 
-// startedSet says how far an init line got that did not succeed.
+// startedSet says which commands of an unfinished init line succeeded.
 type startedSet struct {
 	commands map[[2]string]bool // by module and name
 	modules  map[string]bool
 }
 
-// started returns nil unless the latest init failed, or is stuck and running still.
+// started returns nil unless the latest init failed, or is still running.
 func (r *Runner) started() *startedSet {
-	ran := r.unfinishedInit.Load()
-	if ran == nil {
+	call := r.unfinishedInit.Load()
+	if call == nil {
 		return nil
 	}
 	set := &startedSet{commands: map[[2]string]bool{}, modules: map[string]bool{}}
-	for i := range ran.slots {
-		s := &ran.slots[i]
-		module, ok := s.decl.plan.Module, s.done.Load() && s.record().Outcome == OutcomeOK
-		key := [2]string{module, s.decl.plan.Name}
+	for i := range call.invocations {
+		inv := &call.invocations[i]
+		module, ok := inv.decl.plan.Module, inv.outcome.Load() == uint32(OutcomeOK)
+		key := [2]string{module, inv.decl.plan.Name}
 		set.commands[key] = set.commands[key] || ok
 		set.modules[module] = set.modules[module] || ok
 	}

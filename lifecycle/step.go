@@ -3,6 +3,7 @@ package lifecycle
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 )
@@ -23,88 +24,135 @@ var errStepOutlived = errors.New("the step was still running when its run ended"
 // command, new ones are recorded as "_OTHER"; past 1,000 steps in one run, fn
 // runs unmeasured.
 func Step(ctx context.Context, name string, fn func(context.Context) error) error {
+	return runStep(ctx, name, func(ctx context.Context, _ *step) error { return fn(ctx) })
+}
+
+// runStep gives fn a nil step if it runs unmeasured.
+func runStep(ctx context.Context, name string, fn func(context.Context, *step) error) error {
 	f := frameOf(ctx)
-	if f == nil || f.at.run == nil || f.at.stage < 0 {
-		return fn(ctx)
+	if f == nil || f.at.command == nil {
+		return fn(ctx, nil)
 	}
-	r := f.at.run
-	s := r.steps.begin(ctx, f, f.at.slot().decl.stepNames.Admit(name))
+	call, inv := f.at.call, f.at.command
+	s := call.steps.begin(ctx, f, inv.decl.stepNames.Admit(name))
 	if s == nil {
-		return fn(ctx)
+		return fn(ctx, nil)
 	}
 
 	outcome, cause := OutcomePanic, error(nil) // stands unless fn returns
-	defer func() { r.steps.end(s, r.elapsed(), outcome, cause) }()
-	err := fn(&s.frame)
-	if outcome = outcomeOf(err); outcome != OutcomeOK {
-		cause = err
-		if ended, why := interruption(ctx); why != nil && outcome != OutcomePanic {
-			outcome = ended
-		}
+	defer func() { call.steps.end(s, outcome, cause) }()
+	err := fn(&s.frame, s)
+	outcome, cause = classify(err)
+	switch {
+	case err == nil:
+	case inv.rankOf(outcome, cause) > 0:
+		outcome, cause = OutcomeOK, nil
+	default:
+		outcome, _ = blameInterruption(ctx, outcome, cause)
 	}
 	return err
 }
 
+// step is a step that has begun. Its log's mutex guards rec and times.
 type step struct {
 	frame
 	index int
 	rec   StepRecord
+	times stepTimes
+}
+
+// exclude calls fn, and leaves its time out of the step's. s may be nil.
+func (s *step) exclude(fn func()) {
+	if s == nil {
+		fn()
+		return
+	}
+	call := s.at.call
+	call.steps.mu.Lock()
+	i := len(s.times.excluded)
+	s.times.excluded = append(s.times.excluded, interval{call.markOf(s.at.command), noCut})
+	call.steps.mu.Unlock()
+	defer func() {
+		call.steps.mu.Lock()
+		defer call.steps.mu.Unlock()
+		s.times.excluded[i].end = call.markOf(s.at.command)
+	}()
+	fn()
 }
 
 // stepLog holds a run's steps apart from its record, because a goroutine that
 // a command left behind may begin or end one at any time.
 type stepLog struct {
-	mu      sync.Mutex
-	steps   []*step
-	dropped int
-	sealed  int // stages before this index take no more steps
+	mu       sync.Mutex
+	steps    []*step
+	dropped  int
+	sealed   int          // stages before this index take no more steps
+	recorded []StepRecord // the steps of those stages
 }
 
 func (l *stepLog) begin(ctx context.Context, in *frame, name string) *step {
+	call, inv := in.at.call, in.at.command
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if in.at.stage < l.sealed {
+	if inv.stage < l.sealed {
 		return nil
 	}
 	if len(l.steps) >= maxStepsPerRun {
 		l.dropped++
 		return nil
 	}
-	r := in.at.run
-	s := &step{index: len(l.steps), rec: StepRecord{Name: name, Stage: in.at.stage, Command: in.at.command, Parent: -1}}
+	s := &step{index: len(l.steps), rec: StepRecord{Name: name, Stage: inv.stage, Command: inv.index, Parent: -1}}
 	if in.step != nil {
 		s.rec.Parent = in.step.index
 	}
-	s.rec.Begin = r.elapsed()
-	// Under the lock, so that the tracer sees steps in the record's order.
-	s.frame = frame{Context: r.traceStep(ctx, &s.rec), at: in.at, step: s, build: in.build}
+	s.times.begin = call.markOf(inv)
+	s.rec.Begin = s.times.begin.at
+	// The lock is still held, so that the tracer sees steps in the record's order.
+	s.frame = frame{Context: call.traceStep(ctx, &s.rec), at: in.at, step: s, build: in.build}
 	l.steps = append(l.steps, s)
 	return s
 }
 
-func (l *stepLog) end(s *step, at time.Duration, outcome Outcome, err error) {
+func (l *stepLog) end(s *step, outcome Outcome, err error) {
+	end := s.at.call.markOf(s.at.command)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	s.rec.End, s.rec.Outcome, s.rec.Err = at, outcome, err
+	s.times.end, s.rec.End, s.rec.Outcome, s.rec.Err = end, end.at, outcome, err
 }
 
-// appendTo adds the steps that list lacks. One that still runs ends at now.
-func (l *stepLog) appendTo(list []StepRecord, now, cut time.Duration) []StepRecord {
-	for _, s := range l.steps[len(list):] {
-		rec := s.rec
+// records returns the steps that have not been sealed, appended to those that
+// have. One that still runs ends at now.
+func (l *stepLog) records(call *Call, now time.Duration, cut mark) []StepRecord {
+	first := len(l.recorded)
+	if first == len(l.steps) {
+		return l.recorded
+	}
+	list := slices.Grow(slices.Clip(l.recorded), len(l.steps)-first)
+	times := make([]stepTimes, 0, len(l.steps)-first)
+	for _, s := range l.steps[first:] {
+		rec, t := s.rec, s.times
 		if rec.Outcome == OutcomeSkipped {
 			rec.End, rec.Outcome, rec.Err = max(now, rec.Begin), OutcomeCanceled, errStepOutlived
+			call.mu.Lock()
+			t.end = s.at.command.mark(rec.End)
+			call.mu.Unlock()
 		}
-		rec.count(cut)
-		list = append(list, rec)
+		list, times = append(list, rec), append(times, t)
 	}
+	measureSteps(list[first:], times, first, cut)
 	return list
 }
 
-// seal moves the steps of the stages before upTo into the record.
-func (l *stepLog) seal(r *run, upTo int, cut time.Duration) {
+func (l *stepLog) snapshot(call *Call, now time.Duration, cut mark) []StepRecord {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.sealed = upTo
-	r.rec.Steps, r.rec.DroppedSteps = l.appendTo(r.rec.Steps, r.clock, cut), l.dropped
+	return l.records(call, now, cut)
+}
+
+// seal moves the steps of the stages before upTo into the record.
+func (l *stepLog) seal(call *Call, upTo int, cut mark) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.sealed, l.recorded = upTo, l.records(call, call.clock, cut)
+	call.rec.Steps, call.rec.DroppedSteps = l.recorded, l.dropped
 }

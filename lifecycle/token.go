@@ -32,7 +32,7 @@ func NewList[T any](name string) *Token[[]T] { return &Token[[]T]{tokenKey{name:
 // takes the place of an earlier or provided value, but not of an [Override].
 // Outside a run it returns [ErrNoRun].
 func (t *Token[T]) Set(ctx context.Context, v T) error {
-	if at := Current(ctx); at != nil && at.run.values.put(&t.key, box[T]{v}) {
+	if at := Current(ctx); at != nil && at.call.values.put(&t.key, box[T]{v}) {
 		return nil
 	}
 	return fmt.Errorf("stageline: set %q: %w", t.key.name, ErrNoRun)
@@ -66,38 +66,46 @@ func resolve(ctx context.Context, key *tokenKey) (value, error) {
 	switch {
 	case f == nil:
 		return nil, ErrNoRun
-	case f.at.run == nil:
+	case f.at.call == nil:
 		return resolveForSingleton(ctx, f, key)
 	}
-	// Where two Runners wrap one handler, it sees the values of both. Another
-	// run of the same Runner is other work, and stays out of sight.
-	for at := &f.at; ; {
-		r := at.run
-		p := r.runner.providers[key]
-		if v := r.values.get(key); v != nil && (p == nil || !p.override) {
+	for at := &f.at; at != nil; at = at.call.outer {
+		call := at.call
+		p := call.runner.providers[key]
+		if v := call.values.get(key); v != nil && (p == nil || !p.override) {
 			return v, nil
 		}
 		switch {
 		case p == nil:
 		case p.lifetime == perRunner:
-			return r.runner.singleton(ctx, f, key, p)
-		case p.lifetime == perRun && r.line.init:
+			return call.runner.singleton(ctx, f, key, p)
+		case p.lifetime == perRun && call.line.name == LineInit:
 			return nil, fmt.Errorf("command %q of the init line asks for it, but it is provided per request (%s); "+
 				"make it a Singleton, or ask in a request", at.Command(), p.source)
 		default:
-			return r.provide(ctx, f, at, key, p)
-		}
-		if at = Current(r.root.Context); at == nil || at.run.runner == f.at.run.runner {
-			break
+			return call.provide(ctx, f, at, key, p)
 		}
 	}
 	switch {
 	case key.list:
 		return nil, nil
-	case f.at.run.line.init:
+	case f.at.Line() == LineInit:
 		return nil, fmt.Errorf("command %q of the init line asks for it, but %w", f.at.Command(), ErrNoValue)
 	}
 	return nil, ErrNoValue
+}
+
+// visibleRun returns the run around ctx if a new run of r may see its values, as
+// where two Runners wrap one handler. Coming back to a Runner begins other work,
+// such as a sub-request, which sees nothing of the request around it.
+func (r *Runner) visibleRun(ctx context.Context) *Run {
+	outer := Current(ctx)
+	for at := outer; at != nil; at = at.call.outer {
+		if at.call.runner == r {
+			return nil
+		}
+	}
+	return outer
 }
 
 func resolveForSingleton(ctx context.Context, f *frame, key *tokenKey) (value, error) {

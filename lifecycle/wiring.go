@@ -7,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/stageline/stageline/internal/host"
 	"github.com/stageline/stageline/internal/names"
 	"github.com/stageline/stageline/internal/pattern"
 )
@@ -26,6 +25,7 @@ type wiring struct {
 
 type commandDecl struct {
 	plan          CommandPlan
+	shown         CommandPlan // the copy that records point to, and that observers could write to
 	stage         Stage
 	fn            func(context.Context) error
 	action, timed bool
@@ -92,8 +92,8 @@ func (w *wiring) find(line Line) int {
 
 func (w *wiring) define(def definition) {
 	w.checkName(def.source, "the name of a line", string(def.line))
-	if strings.HasPrefix(string(def.line), host.BrowserPrefix) {
-		w.problem(def.source, fmt.Sprintf("line %q: the prefix %q is kept for what browsers report; rename it", def.line, host.BrowserPrefix))
+	if strings.HasPrefix(string(def.line), names.BrowserPrefix) {
+		w.problem(def.source, fmt.Sprintf("line %q: the prefix %q is kept for what browsers report; rename it", def.line, names.BrowserPrefix))
 	}
 	for i, s := range def.stages {
 		w.checkName(def.source, fmt.Sprintf("line %q: the name of stage %d", def.line, i+1), string(s))
@@ -214,7 +214,7 @@ func (w *wiring) checkCommands() {
 		if c.action {
 			c.pattern = parsePage(c.plan.Page, problem)
 		}
-		c.stepNames = names.NewSet(maxStepNames)
+		c.shown, c.stepNames = c.plan, names.NewSet(maxStepNames)
 	}
 }
 

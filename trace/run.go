@@ -2,12 +2,13 @@ package trace
 
 import (
 	"context"
+	"log/slog"
 	"net/http"
 	"time"
 
 	oteltrace "go.opentelemetry.io/otel/trace"
 
-	"github.com/stageline/stageline/internal/host"
+	"github.com/stageline/stageline/internal/hook"
 	"github.com/stageline/stageline/internal/replay"
 	"github.com/stageline/stageline/lifecycle"
 )
@@ -20,7 +21,7 @@ type runTracer struct {
 
 	// What the line's span is started from, each time.
 	parent    context.Context
-	request   *host.Request // nil unless the line's span is a server span
+	request   *lifecycle.Request // nil unless the line's span is a server span
 	userAgent string
 	link      oteltrace.SpanStartOption // to a caller that is not trusted
 
@@ -46,9 +47,9 @@ type node struct {
 	span oteltrace.Span
 }
 
-func (l *lineTracer) start(ctx context.Context, rec *lifecycle.Record, req *host.Request) (context.Context, host.RunTracer) {
+func (l *lineTracer) start(ctx context.Context, rec *lifecycle.Record, req *lifecycle.Request) (context.Context, hook.Tracer) {
 	t := &runTracer{lineTracer: l, rec: rec, parent: ctx}
-	if req != nil {
+	if req != nil && req.HTTP != nil {
 		// A span of this process around the request is its server span already.
 		if outer := oteltrace.SpanContextFromContext(ctx); !outer.IsValid() || outer.IsRemote() {
 			t.serve(req)
@@ -105,14 +106,28 @@ func (t *runTracer) open(ctx context.Context, n *node, name string, begin time.D
 	return n.ctx
 }
 
-// Stage implements host.RunTracer.
+// Stage implements hook.Tracer.
 func (t *runTracer) Stage(ctx context.Context, stage int) context.Context {
+	if !t.rec.Trace.Sampled {
+		return ctx
+	}
+	return t.openStage(ctx, stage)
+}
+
+func (t *runTracer) openStage(ctx context.Context, stage int) context.Context {
 	s := &t.rec.Stages[stage]
 	return t.open(ctx, &t.nodes[stage], string(s.Stage), s.Begin)
 }
 
-// Command implements host.RunTracer.
+// Command implements hook.Tracer.
 func (t *runTracer) Command(ctx context.Context, stage, command int) context.Context {
+	if !t.rec.Trace.Sampled {
+		return ctx
+	}
+	return t.openCommand(ctx, stage, command)
+}
+
+func (t *runTracer) openCommand(ctx context.Context, stage, command int) context.Context {
 	c := &t.rec.Stages[stage].Commands[command]
 	if parent := t.nodes[stage]; ctx != parent.ctx && parent.span != nil { // a handler has the request's context
 		ctx = oteltrace.ContextWithSpan(ctx, parent.span)
@@ -120,16 +135,22 @@ func (t *runTracer) Command(ctx context.Context, stage, command int) context.Con
 	return t.open(ctx, &t.nodes[t.position(stage, command)], c.Plan.Name, c.Begin)
 }
 
-// Step implements host.RunTracer.
+// Step implements hook.Tracer.
 func (t *runTracer) Step(ctx context.Context, name string, begin time.Duration) context.Context {
+	if !t.rec.Trace.Sampled {
+		return ctx
+	}
 	// Not through open, whose lists belong to the run's goroutine.
 	ctx, span := t.tracer.Start(ctx, name, oteltrace.WithTimestamp(t.rec.Start.Add(begin)))
 	t.steps = append(t.steps, node{ctx, span})
 	return ctx
 }
 
-// LineEnded implements host.RunTracer.
-func (t *runTracer) LineEnded() {
+// Collect implements hook.Tracer.
+func (t *runTracer) Collect() {}
+
+// LineEnded implements hook.Tracer.
+func (t *runTracer) LineEnded([]slog.Attr) {
 	t.rec.Trace.KeepReason = keepReason(t.rec)
 	if t.line.span.IsRecording() {
 		t.endLine()
@@ -139,7 +160,7 @@ func (t *runTracer) LineEnded() {
 	}
 }
 
-// Ended implements host.RunTracer.
+// Ended implements hook.Tracer.
 func (t *runTracer) Ended() {
 	if trace := &t.rec.Trace; trace.KeepReason == "" {
 		if trace.KeepReason = keepReason(t.rec); trace.KeepReason != "" && !trace.Sampled {
@@ -220,7 +241,7 @@ func (t *runTracer) endStages(ofClear bool) {
 func (t *runTracer) endStage(i int, s *lifecycle.StageRecord) {
 	stage := &t.nodes[i]
 	if stage.span == nil {
-		t.Stage(t.line.ctx, i)
+		t.openStage(t.line.ctx, i)
 	}
 	commands := t.nodes[t.position(i, 0):]
 	for k := range s.Commands {
@@ -229,7 +250,7 @@ func (t *runTracer) endStage(i int, s *lifecycle.StageRecord) {
 			continue
 		}
 		if commands[k].span == nil {
-			t.Command(stage.ctx, i, k)
+			t.openCommand(stage.ctx, i, k)
 		}
 		t.describeCommand(commands[k].span, i, c)
 		t.end(commands[k].span, &c.Timing)

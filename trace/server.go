@@ -13,8 +13,8 @@ import (
 	"go.opentelemetry.io/otel/propagation"
 	oteltrace "go.opentelemetry.io/otel/trace"
 
-	"github.com/stageline/stageline/internal/host"
 	"github.com/stageline/stageline/internal/names"
+	"github.com/stageline/stageline/lifecycle"
 )
 
 // This file follows OpenTelemetry's stable HTTP conventions, but for url.query:
@@ -23,7 +23,7 @@ import (
 var serverKind = oteltrace.WithSpanKind(oteltrace.SpanKindServer)
 
 // serve prepares the line's span to be the request's server span.
-func (t *runTracer) serve(req *host.Request) {
+func (t *runTracer) serve(req *lifecycle.Request) {
 	t.request, t.userAgent = req, carrier(req.Header).Get("User-Agent")
 	ctx := t.extract(t.parent, carrier(req.Header))
 	if !req.Public {
@@ -76,7 +76,7 @@ func (c carrier) Set(key, value string) { http.Header(c).Set(key, value) }
 func (c carrier) Keys() []string        { return propagation.HeaderCarrier(c).Keys() }
 
 func methodName(method string) string {
-	if method == host.OtherMethod {
+	if method == names.Overflow {
 		return "HTTP"
 	}
 	return method
@@ -85,14 +85,10 @@ func methodName(method string) string {
 // appendSamplerAttrs adds what a sampler may decide by. The rest waits until the
 // span is known to be kept.
 func (t *runTracer) appendSamplerAttrs(attrs []attribute.KeyValue) []attribute.KeyValue {
-	scheme := "http"
-	if t.request.TLS {
-		scheme = "https"
-	}
 	return append(attrs,
 		attribute.String("http.request.method", t.rec.HTTP.Method),
 		attribute.String("url.path", names.Clip(t.rec.HTTP.Path, maxText)),
-		attribute.String("url.scheme", scheme),
+		attribute.String("url.scheme", t.rec.HTTP.Scheme),
 	)
 }
 
@@ -104,7 +100,7 @@ func (t *runTracer) appendServerAttrs(attrs []attribute.KeyValue) []attribute.Ke
 		}
 	}
 	attrs = append(attrs, attribute.Int("http.response.status_code", t.rec.HTTP.Status))
-	if t.rec.HTTP.Method == host.OtherMethod {
+	if t.rec.HTTP.Method == names.Overflow {
 		add("http.request.method_original", req.Method)
 	}
 	server, port := splitAddress(req.Host)
@@ -114,10 +110,10 @@ func (t *runTracer) appendServerAttrs(attrs []attribute.KeyValue) []attribute.Ke
 			attrs = append(attrs, attribute.Int("server.port", n))
 		}
 	}
-	client, _ := splitAddress(req.RemoteAddr)
+	client, _ := splitAddress(req.Peer)
 	add("client.address", client)
 	add("user_agent.original", t.userAgent)
-	version := strings.TrimPrefix(req.Proto, "HTTP/")
+	version := strings.TrimPrefix(t.rec.HTTP.Proto, "HTTP/")
 	if version != "1.0" {
 		version = strings.TrimSuffix(version, ".0")
 	}

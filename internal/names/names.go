@@ -17,6 +17,8 @@ const (
 	MaxLen = 256
 	// Overflow stands for every name that a full Set turns away.
 	Overflow = "_OTHER"
+	// BrowserPrefix starts the name of every line that a browser reported.
+	BrowserPrefix = "browser:"
 )
 
 // Check says why s cannot be a declared name, or returns nil.

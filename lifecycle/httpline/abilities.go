@@ -64,6 +64,7 @@ func (w http2) CloseNotify() <-chan bool { return w.closeNotify() }
 
 func (w *writer) closeNotify() <-chan bool {
 	if c, ok := w.ResponseWriter.(closeNotifier); ok {
+		w.notified.Store(true)
 		return c.CloseNotify()
 	}
 	return nil

@@ -4,32 +4,13 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"runtime/debug"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/stageline/stageline/internal/host"
+	"github.com/stageline/stageline/internal/panics"
 	"github.com/stageline/stageline/lifecycle"
 )
-
-// liveRun is the engine's side of a request; lifecycle's webRun explains each method.
-type liveRun interface {
-	Stages()
-	Result() (*lifecycle.Error, host.Answer)
-	End(route string, status int, firstByte time.Duration)
-
-	AnswerContext() context.Context
-	ErrorContext() context.Context
-	Crashed(lifecycle.Outcome, error)
-	Elapsed() time.Duration
-	Streaming()
-	Interrupt(cause error)
-	Lingers() bool
-	ActionRoute() string
-	SoFar(now time.Duration) lifecycle.Record
-}
 
 // exchange is one request and its response. It is also the context under the
 // run's, through which commands find it.
@@ -38,31 +19,44 @@ type exchange struct {
 	wrapper *wrapper
 	outer   *exchange
 	line    lifecycle.Line
-	run     liveRun
-	info    host.Request
+	call    *lifecycle.Call
+	request lifecycle.Request
+	http    lifecycle.HTTPRecord
+	target  target
 	writer  writer
-	body    *sharedBody // nil unless someone but the handler may read it
+	body    *sharedBody // nil if the handler gets the request's own
 
 	// These belong to whoever writes the response.
-	original  *http.Request
-	handed    *http.Request // the copy that a handler got
-	handled   bool          // the wrapped handler was called
-	crashed   bool
-	timing    bool
-	firstByte time.Duration
-	late      error // why the request was already over at the first byte
-	untell    func() bool
+	original    *http.Request
+	handed      *http.Request // the copy that a handler got
+	late        error         // why the request was already over at the first byte
+	stopTelling func() bool   // undoes tellAtShutdown
+	timing      bool          // whether to send Server-Timing
+	shared      bool          // whether commands or providers may look at the request
+	handled     bool          // whether the wrapped handler was called
+	responded   bool          // whether a command has answered early
+	invoking    bool          // whether a handler is running, or has panicked
+	aborted     bool          // whether a handler has panicked with http.ErrAbortHandler
+	broken      bool          // whether the server has broken the answer
+	replaced    bool          // whether http.TimeoutHandler has answered in the handler's place
 
-	// admitted: the commands have let the request through, and it has not ended.
+	// admitted means that the commands have let the request through, and it has not ended.
 	admitted atomic.Bool
 
-	mu       sync.Mutex
-	template *http.Request // what commands get copies of
-	edits    []headerEdit
-	applied  int // how many of edits are in the header
-	sent     bool
-	route    string
+	mu            sync.Mutex
+	sent          bool
+	streaming     streaming
+	template      *http.Request // what commands get copies of
+	edits         []headerEdit
+	applied       int // how many of edits are in the header
+	route         string
+	mount         *mount    // the innermost marked mux that the request has reached
+	writeDeadline time.Time // zero if none is known
 }
+
+// target is what the request was for when it arrived. A handler may change the
+// URL afterwards, since copies of a request share it.
+type target struct{ uri, path, rawPath, query, pattern string }
 
 type exchangeKey struct{}
 
@@ -82,168 +76,133 @@ func newExchange(h *wrapper, outer *exchange, line lifecycle.Line, w http.Respon
 	x := &exchange{
 		Context: r.Context(), wrapper: h, outer: outer, line: line, original: r, template: r,
 		timing: h.serverTiming != nil && h.serverTiming(r),
-		info: host.Request{
-			RequestURI: r.RequestURI, URL: r.URL, Method: r.Method, Host: r.Host, RemoteAddr: r.RemoteAddr,
-			Proto: r.Proto, TLS: r.TLS != nil, Header: r.Header,
-			Public: h.public != nil && h.public(r), MaxPendingClear: h.maxPendingClear,
-		},
+		http:   lifecycle.HTTPRecord{Method: h.methodLabel(r.Method), Path: r.URL.Path, Scheme: "http", Proto: r.Proto},
+		target: target{uri: r.RequestURI, path: r.URL.Path, rawPath: r.URL.RawPath, query: r.URL.RawQuery, pattern: r.Pattern},
 	}
-	if h.next != nil {
-		x.info.Handler = x
+	if r.TLS != nil {
+		x.http.Scheme = "https"
 	}
-	x.writer = writer{ResponseWriter: w, x: x, implied: http.StatusOK}
+	x.request = lifecycle.Request{
+		Handler: h.next != nil, Responder: x, Method: r.Method, Host: r.Host, URL: r.URL, Header: r.Header, Peer: r.RemoteAddr,
+		Public: h.public != nil && h.public(r), HTTP: &x.http, MaxPendingClear: h.maxPendingClear,
+	}
+	x.writer = writer{ResponseWriter: w, x: x, implied: http.StatusOK, declared: -1}
+	if outer != nil {
+		x.writeDeadline = outer.deadline()
+	} else if timeout := writeTimeout(x.Context); timeout > 0 {
+		x.writeDeadline = time.Now().Add(timeout)
+	}
 	return x
 }
 
-// running returns the exchange, from x outward, that has already run this line
-// for this very request. A request that a handler makes up with its own context,
-// as a batch endpoint does, is another, and has to pass the commands: it has
-// another URI, a path that no stripped prefix explains, or comes back to the
-// wrapper that it has been through.
-func (x *exchange) running(h *wrapper, line lifecycle.Line, r *http.Request) *exchange {
-	for ; x != nil && x.wrapper != h; x = x.outer {
-		if x.wrapper.runner == h.runner && line == x.line && x.admitted.Load() &&
-			x.info.RequestURI == r.RequestURI && strings.HasSuffix(x.info.URL.Path, r.URL.Path) {
-			return x
-		}
-	}
-	return nil
-}
-
 func (x *exchange) serve() {
-	x.shareRequest()
 	returned := false
 	defer func() { x.finish(returned) }()
-	x.run.Stages()
+	x.shareRequest()
 
-	switch failure, early := x.run.Result(); {
-	case failure != nil:
+	var handler func(context.Context) error
+	if x.request.Handler {
+		handler = x.handle
+	}
+	err := x.call.Do(handler)
+	switch failure, failed := errors.AsType[*lifecycle.Error](err); {
+	case x.aborted:
+	case failed:
 		x.fail(failure)
-	case x.writer.status != 0: // a stage after generate_page is too late to answer
-	case early != nil:
-		x.call(x.run.AnswerContext(), early.(*answer).handler) //nolint:forcetypeassert // The only host.Answer.
-	case x.wrapper.next == nil:
+	case !x.request.Handler && !x.responded:
 		http.NotFound(&x.writer, x.original)
 	}
+	if x.aborted {
+		panic(http.ErrAbortHandler)
+	}
 	returned = true
 }
 
-// Handle implements host.Handler.
-func (x *exchange) Handle(ctx context.Context) error {
+func (x *exchange) handle(ctx context.Context) error {
 	x.handled = true
 	x.admitted.Store(true)
-	x.call(ctx, x.wrapper.next)
-	if x.writer.status == 0 {
-		return x.Err()
-	}
-	return x.late
+	return x.invoke(ctx, x.wrapper.next)
 }
 
-// call runs a handler on the request's own goroutine.
-func (x *exchange) call(ctx context.Context, h http.Handler) {
-	x.guarded(ctx, func(r *http.Request) { h.ServeHTTP(x.writer.exposed(), r) })
-}
-
-// guarded records a panic of fn. It panics again from the deferred call, where
-// the frames of the first are still on the stack for the server's log.
-func (x *exchange) guarded(ctx context.Context, fn func(*http.Request)) {
-	returned := false
-	defer func() {
-		if returned {
-			return
-		}
-		x.crashed = true
-		v := recover()
-		if v == http.ErrAbortHandler { //nolint:errorlint // net/http compares in the same way.
-			x.run.Crashed(lifecycle.OutcomeCanceled, http.ErrAbortHandler)
-		} else {
-			x.run.Crashed(lifecycle.OutcomePanic, &lifecycle.PanicError{Value: v, Stack: debug.Stack()})
-		}
-		if v != nil { // or else runtime.Goexit goes on by itself
-			panic(v)
-		}
-	}()
+// invoke runs a handler on the request's own goroutine, and returns what is wrong
+// with its answer. http.ErrAbortHandler is no crash, so it is caught here to be
+// judged, and serve panics with it again.
+func (x *exchange) invoke(ctx context.Context, h http.Handler) error {
 	x.applyEdits(false)
-	fn(x.handOver(ctx))
-	returned = true
-}
-
-func (x *exchange) fail(failure *lifecycle.Error) {
-	over := x.Err() != nil
-	switch {
-	case x.handled && over && failure.Command == host.HandlerName && failure.Module == "":
-		// The handler knew, and the answer is its own.
-	case over && failure.Outcome == lifecycle.OutcomeCanceled:
-		if x.writer.status == 0 {
-			// A client that closed only its sending half must not read a 200.
-			x.writer.WriteHeader(host.StatusClientLeft)
-		}
-	case x.writer.status != 0:
-		logFailure(x.run.ErrorContext(), failure)
-	default:
-		x.guarded(x.run.ErrorContext(), func(r *http.Request) { x.wrapper.answerError(&x.writer, r, failure) })
-	}
+	x.writer.run = lifecycle.Current(ctx)
+	r := x.handOver(ctx)
+	x.invoking = true
+	x.aborted = panics.Catch(http.ErrAbortHandler, func() { h.ServeHTTP(x.writer.exposed(), r) })
+	x.invoking = false
+	err := x.judge()
+	x.broken = err != nil && !errors.Is(err, context.Canceled)
+	return err
 }
 
 // finish ends the line, however the request's goroutine leaves.
 func (x *exchange) finish(returned bool) {
 	x.admitted.Store(false)
-	failure, _ := x.run.Result()
-	if !returned && !x.crashed && failure != nil {
-		logFailure(x.run.ErrorContext(), failure) // a command ended this goroutine
+	if !returned && !x.invoking && !x.aborted {
+		if err := x.call.Record().Err; err != nil {
+			logFailure(x.call.Context(), err) // a command has ended this goroutine
+		}
 	}
 
-	status := x.writer.status
+	status := x.finalStatus(returned)
 	switch {
-	case status != 0:
-		if status >= http.StatusInternalServerError && errors.Is(x.late, context.Canceled) {
-			status = host.StatusClientLeft
-		}
-	case failure != nil && failure.Outcome == lifecycle.OutcomeCanceled && x.Err() != nil:
-		status = host.StatusClientLeft
+	case x.writer.status != 0:
 	case returned:
-		status = http.StatusOK
-	default:
-		status = http.StatusInternalServerError
-	}
-	if x.writer.status == 0 && returned {
 		// The status is left to the server, or to middleware further out.
 		x.stamp()
 		if x.writer.timingIsTrailer() {
-			x.writer.sendTiming(status)
+			x.writer.sendTiming(http.StatusOK)
 		}
+	default:
+		x.http.FirstByte = x.call.Commit()
 	}
-	if x.writer.status == 0 {
-		x.firstByte = -1
-	}
-	if x.untell != nil {
-		x.untell()
+	if x.stopTelling != nil {
+		x.stopTelling()
 	}
 	x.takeBack()
-	x.run.End(x.finalRoute(), status, x.firstByte)
+	x.http.Status = status
+	route := x.finalRoute()
+	if x.handled && status != http.StatusNotFound {
+		x.wrapper.routeCheck.observe(route, x.target.path)
+	}
+	x.call.End(lifecycle.Result{
+		Route:       route,
+		ServerFault: status >= http.StatusInternalServerError || x.broken || !returned && !x.aborted,
+	})
+}
+
+// finalStatus is the status that the client got, or 499 for one that did not stay for it.
+func (x *exchange) finalStatus(returned bool) int {
+	status := x.writer.status
+	switch {
+	case x.replaced:
+		return http.StatusServiceUnavailable
+	case status >= http.StatusInternalServerError && x.late != nil && x.clientLeft():
+		return statusClientLeft // the handler has only reported that the client left
+	case status != 0:
+		return status
+	case (returned || x.aborted) && !x.broken && x.Err() != nil && x.clientLeft():
+		return statusClientLeft
+	case returned:
+		return http.StatusOK
+	}
+	return http.StatusInternalServerError
 }
 
 // stamp completes the response's header, right before it goes out.
 func (x *exchange) stamp() {
 	x.applyEdits(true)
-	if x.run == nil {
+	if x.call == nil {
 		return
 	}
-	x.firstByte, x.late = x.run.Elapsed(), x.Err()
+	x.http.FirstByte, x.late = x.call.Commit(), x.Err()
 	if x.timing {
-		rec := x.run.SoFar(x.firstByte)
+		rec := x.call.Record()
 		x.writer.addTiming(serverTiming(&rec))
 	}
-}
-
-// stream notes that the response goes on at the client's pace. With listen, it
-// is one that would never end unless a shutdown told it to.
-func (x *exchange) stream(listen bool) {
-	if x.run == nil {
-		return
-	}
-	x.run.Streaming()
-	if listen && x.untell == nil {
-		x.untell = tellAtShutdown(x, x.writer.Header(), x.run.Interrupt)
-	}
+	x.streamIfAsked()
 }

@@ -2,9 +2,11 @@ package httpline
 
 import (
 	"context"
+	"io"
 	"net/http"
 	"strings"
 
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 )
 
@@ -12,10 +14,10 @@ import (
 //
 // Each call returns a copy of its own, so parallel commands may parse forms
 // without a race, and no change to it reaches the handler. Its body starts at
-// the first byte: what a command reads is kept for the handler, up to 10 MiB,
-// and reading further fails. FormValue hides that error and finds no field, so
-// a check on a form has to mind the error of ParseForm or ParseMultipartForm.
-// What the handler has read first is gone.
+// the first byte: what a command reads is kept for the handler, up to
+// [MaxCommandBody], and reading further fails. FormValue hides that error and
+// finds no field, so a check on a form has to mind the error of ParseForm or
+// ParseMultipartForm. What the handler has read first is gone.
 func Request(ctx context.Context) *http.Request {
 	x := exchangeOf(ctx)
 	if x == nil {
@@ -27,11 +29,11 @@ func Request(ctx context.Context) *http.Request {
 	switch {
 	case !hasBody(r):
 		return r
-	case x.body == nil:
-		r.Body = (&sharedBody{taken: true}).commandReader()
+	case !x.shared:
+		r.Body = (&sharedBody{taken: true}).commandReader(nil)
 		return r
 	}
-	r.Body = x.body.commandReader()
+	r.Body = x.body.commandReader(lifecycle.Current(ctx))
 	if r.MultipartForm == nil && strings.HasPrefix(strings.ToLower(r.Header.Get("Content-Type")), "multipart/") {
 		// The server removes the temporary files of its own request only. After
 		// the run there is no body left to make any from.
@@ -47,15 +49,25 @@ func Request(ctx context.Context) *http.Request {
 
 func hasBody(r *http.Request) bool { return r.Body != nil && r.Body != http.NoBody }
 
-// shareRequest prepares for readers other than the handler.
+// isStored reports whether middleware has put the body in memory or in a file. No
+// read of it waits for the client, and the handler may need its other methods.
+func isStored(body io.Reader) bool {
+	switch body.(type) {
+	case io.Seeker, io.ReaderAt, interface{ Bytes() []byte }:
+		return true
+	}
+	return false
+}
+
+// shareRequest prepares for commands that read the request, and for timing the
+// reads of its body.
 func (x *exchange) shareRequest() {
 	r := x.original
-	// Trailers that were not announced reach the server's request alone.
-	surprise := r.ContentLength < 0 && r.Trailer == nil && r.ProtoMajor == 1
-	if hasBody(r) && (x.run.Lingers() || surprise) {
-		x.body = &sharedBody{source: r.Body}
+	x.shared = !private.Of(x.wrapper.runner).HandlerOnly(x.line)
+	if hasBody(r) && (x.shared || !isStored(r.Body)) {
+		x.body = &sharedBody{source: r.Body, limit: x.wrapper.maxCommandBody}
 	}
-	if x.run.Lingers() {
+	if x.shared {
 		// Commands may outlast the request, so they get copies of a copy that
 		// neither the handler nor other middleware writes to.
 		x.template = r.Clone(x)
@@ -70,7 +82,8 @@ func (x *exchange) handOver(ctx context.Context) *http.Request {
 	}
 	r := from.WithContext(ctx)
 	if x.body != nil && x.handed == nil {
-		r.Body = x.body.handlerReader(func() {
+		r.Body = x.body.handlerReader(lifecycle.Current(ctx), func() {
+			// Trailers that were not announced reach only the server's own request.
 			if r.Trailer == nil && x.original.Trailer != nil {
 				r.Trailer = x.original.Trailer
 			}
@@ -80,9 +93,7 @@ func (x *exchange) handOver(ctx context.Context) *http.Request {
 	return r
 }
 
-// takeBack carries what the handler did to its request over to the original,
-// where the server and outer middleware look for it. It writes only what has
-// changed, so that it races with no reader that the handler would not have.
+// takeBack ends the handler's use of the request.
 func (x *exchange) takeBack() {
 	if x.body != nil {
 		x.body.over.Store(true)
@@ -93,6 +104,18 @@ func (x *exchange) takeBack() {
 	}
 	x.mu.Lock() // the original may be the template
 	defer x.mu.Unlock()
+	if x.shared && to.Form == nil && from.Form != nil {
+		// The body is gone, so clear gets the form that the handler read.
+		parsed := (&http.Request{Form: from.Form, PostForm: from.PostForm}).Clone(x)
+		x.template.Form, x.template.PostForm = parsed.Form, parsed.PostForm
+	}
+	carryBack(to, from)
+}
+
+// carryBack carries what a handler did to its copy of a request over to the
+// original, where the server and outer middleware look for it. It writes only what
+// has changed, so that it races with no reader that the handler would not have.
+func carryBack(to, from *http.Request) {
 	if from.Pattern != to.Pattern {
 		to.Pattern = from.Pattern
 		copyPathValues(to, from)
@@ -104,11 +127,6 @@ func (x *exchange) takeBack() {
 	carry(&to.URL, from.URL)
 	if to.Form == nil && from.Form != nil {
 		to.Form, to.PostForm = from.Form, from.PostForm
-		if x.run.Lingers() {
-			// The body is gone, so clear gets the form that the handler read.
-			parsed := (&http.Request{Form: from.Form, PostForm: from.PostForm}).Clone(x)
-			x.template.Form, x.template.PostForm = parsed.Form, parsed.PostForm
-		}
 	}
 }
 

@@ -2,8 +2,11 @@ package httpline
 
 import (
 	"context"
+	"log/slog"
 	"net/http"
 	"strings"
+	"sync"
+	"sync/atomic"
 )
 
 // SetRoute names the request's route in spans and series, for routers other
@@ -19,40 +22,40 @@ func SetRoute(ctx context.Context, route string) {
 }
 
 func (x *exchange) sameRequestOutside() *exchange {
-	if x.outer != nil && x.outer.info.RequestURI == x.info.RequestURI {
+	if x.outer != nil && x.outer.target.uri == x.target.uri {
 		return x.outer
 	}
 	return nil
 }
 
-// suggestRoute gives way to a route that is known already.
-func (x *exchange) suggestRoute(route string) {
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	if x.route == "" {
-		x.route = route
-	}
-}
-
 func (x *exchange) finalRoute() string {
 	x.mu.Lock()
 	route := x.route
+	if route == "" && x.mount != nil {
+		route = x.mount.route()
+	}
 	x.mu.Unlock()
 	if route != "" {
 		return route
 	}
-	if x.handled {
-		return routeOf(x.original.Method, x.original.Pattern)
+
+	r := x.original
+	pattern := r.Pattern
+	mux, isMux := x.wrapper.next.(*http.ServeMux)
+	switch {
+	case x.handled:
+	case isMux: // it never saw the request, yet the failure belongs to a route
+		_, pattern = mux.Handler(r)
+	default:
+		if route = x.call.Record().Route; route != "" {
+			return route
+		}
 	}
-	// The router never saw the request, yet its failure belongs to a route.
-	if mux, ok := x.wrapper.next.(*http.ServeMux); ok {
-		_, pattern := mux.Handler(x.original)
-		return routeOf(x.original.Method, pattern)
+	route = routeOf(r.Method, pattern)
+	if route != "" && (isMux || pattern != x.target.pattern) {
+		return x.outerPrefix() + route
 	}
-	if route = x.run.ActionRoute(); route != "" {
-		return route
-	}
-	return routeOf(x.original.Method, x.original.Pattern)
+	return route
 }
 
 // routeOf is the path of the pattern that a ServeMux matched.
@@ -63,4 +66,38 @@ func routeOf(method, pattern string) string {
 		return ""
 	}
 	return pattern[i:]
+}
+
+// routeCheckRequests is how many requests it takes to conclude that routes are hidden.
+const routeCheckRequests = 20
+
+// routeCheck warns once if requests for different paths all have the route "/" or none.
+type routeCheck struct {
+	settled atomic.Bool
+
+	mu        sync.Mutex
+	requests  int
+	firstPath string
+	varied    bool
+}
+
+func (c *routeCheck) observe(route, path string) {
+	if c.settled.Load() {
+		return
+	}
+	if route != "" && route != "/" {
+		c.settled.Store(true)
+		return
+	}
+	c.mu.Lock()
+	if c.requests++; c.requests == 1 {
+		c.firstPath = path
+	}
+	c.varied = c.varied || path != c.firstPath
+	warn := c.varied && c.requests >= routeCheckRequests && !c.settled.Swap(true)
+	c.mu.Unlock()
+	if warn {
+		slog.Warn(`stageline: every request so far has the route "/" or none, so slow routes cannot be told apart; ` +
+			"put httpline.Routes around each inner ServeMux, or call httpline.SetRoute from another router")
+	}
 }

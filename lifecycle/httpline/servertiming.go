@@ -29,8 +29,8 @@ func serverTiming(rec *lifecycle.Record) string {
 	buf, entries := make([]byte, 0, 1024), make([]timingEntry, 0, 32)
 	add := func(t *lifecycle.Timing, module string, path ...string) {
 		from := len(buf)
-		buf = append(appendEntry(buf, t.End-t.Begin, module, path), timingSeparator...)
-		entries = append(entries, timingEntry{from, len(buf), t.End - t.Begin, len(path) == 1})
+		buf = append(appendEntry(buf, t.Duration, module, path), timingSeparator...)
+		entries = append(entries, timingEntry{from, len(buf), t.Duration, len(path) == 1})
 	}
 	for i := range rec.Stages {
 		s := &rec.Stages[i]
@@ -52,7 +52,7 @@ func serverTiming(rec *lifecycle.Record) string {
 	}
 
 	tail := len(buf)
-	buf = appendTraceparent(appendEntry(buf, rec.End, "", []string{"total"}), &rec.Trace)
+	buf = appendTraceparent(appendEntry(buf, rec.Duration, "", []string{"total"}), &rec.Trace)
 	if len(buf) <= maxTimingSize {
 		return string(buf)
 	}

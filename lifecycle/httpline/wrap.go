@@ -1,78 +1,15 @@
-// Package httpline makes each HTTP request a run of a lifecycle line.
-//
-// [Wrap] puts a Runner in front of an existing handler, which becomes the
-// command "handler" of generate_page and behaves as it did before. Commands
-// read the request with [Request], add to the response with [SetHeader] and
-// [SetCookie], and answer early with [Respond]. [Serve] runs a server between
-// the init and close lines.
-//
-// The package imports neither OpenTelemetry nor Prometheus.
 package httpline
 
 import (
-	"context"
-	"errors"
-	"log/slog"
 	"net/http"
 	"os"
 	"slices"
 	"strings"
 
-	"github.com/stageline/stageline/internal/host"
+	"github.com/stageline/stageline/internal/names"
 	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 )
-
-const defaultMaxPendingClear = 4096
-
-// Option changes how [Wrap] and [Middleware] treat requests.
-type Option func(*wrapper)
-
-// ServerTiming sends the Server-Timing header to the requests that allow
-// accepts. It is off by default, because it shows names and timings of internals.
-func ServerTiming(allow func(*http.Request) bool) Option {
-	return func(h *wrapper) { h.serverTiming = allow }
-}
-
-// OnError answers a request whose run failed before anything was written, and
-// does the logging. err is a [*lifecycle.Error], unless [ChooseLine] named no
-// line. The request's context has the run's values. If fn sets no status, the
-// status is that of the default.
-//
-// The default answers 500, or 504 for a timeout, says nothing of the cause, and
-// logs it once through log/slog. Neither is called for a client that has left.
-func OnError(fn func(http.ResponseWriter, *http.Request, error)) Option {
-	return func(h *wrapper) { h.onError = fn }
-}
-
-// Skip hands the requests that skip accepts, such as health checks and assets,
-// straight to the handler: no command runs, access checks included, and nothing
-// is recorded.
-func Skip(skip func(*http.Request) bool) Option {
-	return func(h *wrapper) { h.skip = skip }
-}
-
-// ChooseLine picks the line for each request; "" is the customer line. In a line
-// without generate_page, the handler runs in one that is added before clear.
-func ChooseLine(choose func(*http.Request) lifecycle.Line) Option {
-	return func(h *wrapper) { h.chooseLine = choose }
-}
-
-// Public keeps the callers that isPublic accepts from choosing the trace id or
-// forcing sampling: a new trace begins, their trace context becomes a link, and
-// their baggage is dropped.
-func Public(isPublic func(*http.Request) bool) Option {
-	return func(h *wrapper) { h.public = isPublic }
-}
-
-// MaxPendingClear makes new requests wait while the clear work of n earlier
-// ones has not ended. The default is 4,096. It panics if n is below 1.
-func MaxPendingClear(n int) Option {
-	if n < 1 {
-		panic("stageline: httpline.MaxPendingClear needs a limit of at least 1")
-	}
-	return func(h *wrapper) { h.maxPendingClear = n }
-}
 
 type wrapper struct {
 	runner *lifecycle.Runner
@@ -82,7 +19,12 @@ type wrapper struct {
 	onError                    func(http.ResponseWriter, *http.Request, error)
 	chooseLine                 func(*http.Request) lifecycle.Line
 	maxPendingClear            int
+	maxCommandBody             int64
 	methods                    []string
+
+	inner      marked // next, for a request that an outer Wrap has run the line for
+	routeCheck routeCheck
+	ties       tieWarnings
 }
 
 // Wrap returns a handler that runs the customer line for each request, with
@@ -91,20 +33,27 @@ type wrapper struct {
 // goes on upward. clear runs after the response, without delaying it.
 //
 // next may be nil: a command then gives the page with [Respond], or the answer
-// is 404. Wrapping twice with one Runner runs the line once. Wrap panics if r
-// is nil.
+// is 404. Wrap panics if r is nil.
+//
+// Wrapping one request twice with one Runner runs the line once, and the inner
+// Wrap acts as [Routes]. A new request that a handler makes runs it again.
 func Wrap(r *lifecycle.Runner, next http.Handler, opts ...Option) http.Handler {
 	if r == nil {
 		panic("stageline: httpline.Wrap needs a Runner, and got nil; check the error of lifecycle.New")
 	}
-	h := &wrapper{runner: r, next: next, maxPendingClear: defaultMaxPendingClear, methods: knownMethods()}
+	h := &wrapper{runner: r, next: next, maxCommandBody: defaultMaxCommandBody, methods: knownMethods()}
 	for _, opt := range opts {
 		if opt != nil {
 			opt(h)
 		}
 	}
-	if next != nil {
-		private.Of(r).Prepare(h.chooseLine != nil)
+	if h.inner.mux = next; next == nil {
+		h.inner.mux = http.NotFoundHandler()
+		return h
+	}
+	_ = r.Prepare(lifecycle.LineCustomer) // every Runner has that line
+	if h.chooseLine != nil {
+		private.Of(r).PrepareAll()
 	}
 	return h
 }
@@ -116,7 +65,7 @@ func Middleware(r *lifecycle.Runner, opts ...Option) func(http.Handler) http.Han
 
 func (h *wrapper) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if h.skip != nil && h.skip(r) {
-		h.pass(w, r)
+		h.inner.mux.ServeHTTP(w, r)
 		return
 	}
 	var line lifecycle.Line
@@ -127,65 +76,42 @@ func (h *wrapper) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		line = lifecycle.LineCustomer
 	}
 	outer := exchangeOf(r.Context())
-	if running := outer.running(h, line, r); running != nil {
-		// Middleware in between may have hidden the route from the outer wrapper.
-		defer func() { running.suggestRoute(routeOf(r.Method, r.Pattern)) }()
-		h.pass(w, r)
+	if h.hasRun(outer, line, r) {
+		h.inner.ServeHTTP(w, r)
 		return
 	}
 
 	x := newExchange(h, outer, line, w, r)
-	run, err := private.Of(h.runner).Begin(x, line, h.methodLabel(r.Method), &x.info)
+	call, err := h.runner.Begin(x, line, &x.request)
 	if err != nil {
-		h.answerError(&x.writer, r, err)
+		h.answerError(&x.writer, r, err, http.StatusInternalServerError)
 		return
 	}
-	x.run = run
+	x.call = call
 	x.serve()
 }
 
-func (h *wrapper) pass(w http.ResponseWriter, r *http.Request) {
-	if h.next == nil {
-		http.NotFound(w, r)
-		return
-	}
-	h.next.ServeHTTP(w, r)
-}
-
-func (h *wrapper) answerError(w *writer, r *http.Request, err error) {
-	status := http.StatusInternalServerError
-	if e, ok := errors.AsType[*lifecycle.Error](err); ok && e.Outcome == lifecycle.OutcomeTimeout {
-		status = http.StatusGatewayTimeout
-	}
-	if h.onError == nil {
-		logFailure(r.Context(), err)
-		w.Header().Set("Cache-Control", "no-store") // a command may have set another for the page
-		http.Error(w, http.StatusText(status), status)
-		return
-	}
-	w.implied = status
-	h.onError(w.exposed(), r, err)
-	if w.status == 0 {
-		w.WriteHeader(status)
-	}
-}
-
-func logFailure(ctx context.Context, err error) {
-	level := slog.LevelError
-	attrs := []slog.Attr{slog.String("error", err.Error())}
-	if e, ok := errors.AsType[*lifecycle.Error](err); ok {
-		attrs = append(attrs, slog.String("outcome", e.Outcome.String()))
-		if e.Command != "" {
-			attrs = append(attrs, slog.String("stage", string(e.Stage)), slog.String("command", e.Command))
+// hasRun reports whether x, or an exchange around it, has already run this line
+// for this very request. A request that a handler makes up, as a batch endpoint
+// does, is another one and has to pass the commands. So has one that comes back
+// to a wrapper that it has been through.
+func (h *wrapper) hasRun(x *exchange, line lifecycle.Line, r *http.Request) bool {
+	runner := private.Of(h.runner)
+	for ; x != nil && x.wrapper != h; x = x.outer {
+		if x.wrapper.runner != h.runner || x.line != line || !x.admitted.Load() {
+			continue
 		}
-		if !e.Outcome.Failed() {
-			level = slog.LevelWarn
+		// A stripped prefix is the only change of the path that keeps a request the same.
+		if x.target.uri != r.RequestURI || !strings.HasSuffix(x.target.path, r.URL.Path) {
+			continue
+		}
+		// Commands may have checked any of these, so a change needs a new check.
+		unchanged := x.request.Method == r.Method && x.request.Host == r.Host && x.target.query == r.URL.RawQuery
+		if runner.HandlerOnly(line) || unchanged && runner.ActionsCover(x.call, r.Method, r.Host, r.URL) {
+			return true
 		}
 	}
-	if id := lifecycle.Current(ctx).TraceID().String(); id != "" {
-		attrs = append(attrs, slog.String("trace_id", id))
-	}
-	slog.LogAttrs(ctx, level, "stageline: request failed", attrs...)
+	return false
 }
 
 // knownMethods follows OpenTelemetry's HTTP conventions.
@@ -204,7 +130,7 @@ func (h *wrapper) methodLabel(method string) string {
 		method = http.MethodGet
 	}
 	if i := slices.Index(h.methods, method); i >= 0 {
-		return h.methods[i] // not the request's string, which pins its whole first line
+		return h.methods[i] // not the request's string, which would keep its whole first line alive
 	}
-	return host.OtherMethod
+	return names.Overflow
 }

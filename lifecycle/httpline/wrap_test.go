@@ -222,7 +222,7 @@ func TestAHandlersPanicGoesOnUnchanged(t *testing.T) {
 	for _, c := range []struct {
 		path, outcome string
 		status        int
-	}{{"/abort?write", "canceled", 200}, {"/exit", "panic", 500}, {"/panic", "panic", 500}, {"/panic?write", "panic", 200}} {
+	}{{"/abort?write", "error", 200}, {"/exit", "panic", 500}, {"/panic", "panic", 500}, {"/panic?write", "panic", 200}} {
 		if c.path == "/panic" {
 			assert.Empty(t, s.errorLog.String())
 		}
@@ -270,7 +270,8 @@ func TestARequestThatIsAlreadyOver(t *testing.T) {
 		return fmt.Sprint(w.Code, " ", w.Body)
 	}
 	assert.Equal(t, "200 page", serve(), "as it would be unwrapped")
-	assert.Equal(t, "499 ", serve(lifecycle.On(user, "check", testkit.Nothing)), "the check was skipped, so the handler is too")
+	assert.Equal(t, "200 page", serve(lifecycle.On(user, "check", testkit.Nothing)), "the end of the context skips nothing by itself")
+	assert.Equal(t, "499 ", serve(lifecycle.On(user, "check", testkit.Hang)), "the check gave up, so the handler is skipped")
 }
 
 func TestAServerSideDeadlineIsATimeout(t *testing.T) {

@@ -4,28 +4,47 @@ import (
 	"bufio"
 	"errors"
 	"io"
-	"io/fs"
 	"net"
 	"net/http"
-	"reflect"
 	"slices"
-	"strings"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/stageline/stageline/lifecycle"
 )
 
-// downloadSize is the body size from which a response counts as a download: no
-// buffer holds it, so the client sets the pace.
-const downloadSize = 1 << 20
+const (
+	// downloadSize is the body size from which a response is recorded as streamed.
+	downloadSize = 1 << 20
+	// bufferedSize is how much of a body the server takes before it sends any, so that
+	// no write up to there can wait for the client.
+	bufferedSize = 2 << 10
+	// unbufferedSize is a write so large that the server keeps none of it back.
+	unbufferedSize = 8 << 10
+)
 
-// writer watches a response for its first byte, its status and signs of a
-// stream. It passes every call on as it came.
+// writer watches a response for its first byte, its status, its waits for the
+// client and its failures. It passes every call on as it came.
 type writer struct {
 	http.ResponseWriter
-	x       *exchange
-	status  int  // zero until the header is final
-	implied int  // the status of a body without one
-	interim bool // a 1xx has been sent
-	size    int64
-	timing  string // our Server-Timing value, once added
+	x        *exchange
+	run      *lifecycle.Run // that of the handler which is writing
+	status   int            // zero until the header is final
+	implied  int            // the status of a body without one
+	size     int64          // the bytes of the body that the server has taken
+	declared int64          // the Content-Length, or -1
+	err      error          // the first failure to write
+	timing   string         // our Server-Timing value, once added
+
+	head    [32]byte // the body's first bytes, to tell HTML by
+	headLen int
+
+	interim     bool // whether a 1xx has been sent
+	hijacked    bool
+	flushed     bool // whether the server holds nothing back
+	asked, gone bool // what connectionGone has found
+	notified    atomic.Bool
 }
 
 // commit prepares for a call that makes the header final, and reports whether
@@ -36,8 +55,38 @@ func (w *writer) commit(status int) bool {
 	}
 	w.status = status
 	w.x.stamp()
+	w.declared = contentLength(w.Header())
 	return true
 }
+
+func contentLength(h http.Header) int64 {
+	values := h["Content-Length"]
+	if len(values) == 0 || len(h["Transfer-Encoding"]) > 0 {
+		return -1
+	}
+	n, err := strconv.ParseInt(values[0], 10, 64)
+	if err != nil {
+		return -1
+	}
+	return n
+}
+
+func (w *writer) hasBody() bool {
+	return w.x.request.Method != http.MethodHead && w.status != http.StatusNoContent &&
+		w.status != http.StatusNotModified && w.status != http.StatusSwitchingProtocols
+}
+
+// isShort reports whether the body lacks bytes that its header has promised.
+func (w *writer) isShort() bool {
+	if w.status == 0 {
+		w.declared = contentLength(w.Header())
+	}
+	// Middleware further out that compresses takes the promise back.
+	return w.size < w.declared && w.hasBody() && len(w.Header()["Content-Length"]) > 0
+}
+
+// isSent reports whether the server has nothing left to send.
+func (w *writer) isSent() bool { return w.flushed && (w.size == w.declared || !w.hasBody()) }
 
 // begin is commit for a call that implies a status.
 func (w *writer) begin() {
@@ -48,12 +97,6 @@ func (w *writer) begin() {
 	case w.commit(http.StatusOK) && w.timingMustGo():
 		w.sendTiming(http.StatusOK)
 	}
-}
-
-// sendTiming makes the header final, and takes our entries back out of the map.
-func (w *writer) sendTiming(status int) {
-	w.ResponseWriter.WriteHeader(status)
-	w.removeTiming()
 }
 
 func (w *writer) WriteHeader(status int) {
@@ -72,37 +115,61 @@ func (w *writer) WriteHeader(status int) {
 }
 
 func (w *writer) Write(p []byte) (int, error) {
-	w.beginBody(len(p))
-	return w.ResponseWriter.Write(p)
+	w.headLen += copy(w.head[w.headLen:], p)
+	if w.beginBody(len(p)) {
+		w.run.Pause()
+		defer w.run.Resume()
+	}
+	return w.wrote(w.ResponseWriter.Write(p))
 }
 
 // WriteString spares a copy where the server can.
 func (w *writer) WriteString(s string) (int, error) {
-	w.beginBody(len(s))
-	return io.WriteString(w.ResponseWriter, s)
-}
-
-func (w *writer) beginBody(n int) {
-	w.begin()
-	before := w.size
-	w.size += int64(n)
-	// HTTP/2 has no ReadFrom to give a file away, but ServeContent leaves this mark.
-	if before < downloadSize && w.size >= downloadSize || before == 0 && n > 0 && offersRanges(w.Header()) {
-		w.x.stream(false)
+	w.headLen += copy(w.head[w.headLen:], s)
+	if w.beginBody(len(s)) {
+		w.run.Pause()
+		defer w.run.Resume()
 	}
+	return w.wrote(io.WriteString(w.ResponseWriter, s))
 }
 
-func offersRanges(h http.Header) bool {
-	return slices.Contains(h["Accept-Ranges"], "bytes")
+// beginBody prepares for n more bytes, and reports whether they may wait for the client.
+func (w *writer) beginBody(n int) (mayWait bool) {
+	w.begin()
+	// HTTP/2 has no ReadFrom to give a file away, but ServeContent leaves this mark.
+	if w.size+int64(n) >= downloadSize || w.size == 0 && n > 0 && slices.Contains(w.Header()["Accept-Ranges"], "bytes") {
+		w.x.http.Streamed = true
+	}
+	return w.x.http.Streamed || w.size+int64(n) > bufferedSize
+}
+
+func (w *writer) wrote(n int, err error) (int, error) {
+	if w.size += int64(n); n > 0 {
+		w.flushed = n >= unbufferedSize
+	}
+	w.failed(err)
+	return n, err
+}
+
+// failed keeps the first error that has cost the client a part of its answer.
+func (w *writer) failed(err error) {
+	if err != nil && w.err == nil && !w.hijacked && w.hasBody() && !errors.Is(err, http.ErrNotSupported) {
+		w.err = err
+	}
 }
 
 // FlushError is what http.ResponseController calls.
 func (w *writer) FlushError() error {
 	if canFlush(w.ResponseWriter) {
 		w.begin()
-		w.x.stream(true)
+		w.x.flushed()
 	}
-	return http.NewResponseController(w.ResponseWriter).Flush()
+	w.run.Pause()
+	defer w.run.Resume()
+	err := http.NewResponseController(w.ResponseWriter).Flush()
+	w.flushed = err == nil
+	w.failed(err)
+	return err
 }
 
 func canFlush(w http.ResponseWriter) bool {
@@ -118,105 +185,26 @@ func canFlush(w http.ResponseWriter) bool {
 	}
 }
 
+// SetWriteDeadline is what http.ResponseController calls.
+func (w *writer) SetWriteDeadline(deadline time.Time) error {
+	err := http.NewResponseController(w.ResponseWriter).SetWriteDeadline(deadline)
+	if err == nil {
+		w.x.mu.Lock()
+		defer w.x.mu.Unlock()
+		w.x.writeDeadline = deadline
+	}
+	return err
+}
+
 func (w *writer) hijack() (net.Conn, *bufio.ReadWriter, error) {
 	// A proxy copies the header onto the connection itself, so it gets the
 	// commands' entries. Ours would be stale there, and is left out.
 	w.x.applyEdits(false)
 	conn, rw, err := http.NewResponseController(w.ResponseWriter).Hijack()
 	if err == nil {
-		w.x.timing = false
+		w.x.timing, w.x.http.Streamed, w.hijacked = false, true, true
 		w.commit(http.StatusSwitchingProtocols)
-		w.x.stream(false) // Serve tells it through the connection
+		w.x.beginStream()
 	}
 	return conn, rw, err
-}
-
-// readFrom must not commit before a byte has come: if src fails at once, the
-// handler may still answer with an error.
-func (w *writer) readFrom(src io.Reader) (int64, error) {
-	to, ok := w.ResponseWriter.(io.ReaderFrom)
-	if !ok || w.implied != http.StatusOK {
-		return io.Copy(struct{ io.Writer }{w}, src)
-	}
-	if !isFile(src) {
-		return to.ReadFrom(&watchedReader{src, w})
-	}
-	// A file goes down as it is, or the server could not use sendfile.
-	first := w.commit(http.StatusOK)
-	w.x.stream(false)
-	n, err := to.ReadFrom(src)
-	switch {
-	case first && n == 0 && !errors.Is(err, http.ErrContentLength): // nothing reached the server
-		w.status = 0
-		w.removeTiming()
-	case first && w.timingMustGo():
-		w.removeTiming()
-	}
-	return n, err
-}
-
-func isFile(src io.Reader) bool {
-	if limited, ok := src.(*io.LimitedReader); ok {
-		src = limited.R
-	}
-	f, ok := src.(interface{ Stat() (fs.FileInfo, error) })
-	if !ok {
-		return false
-	}
-	info, err := f.Stat()
-	return err == nil && info.Mode().IsRegular()
-}
-
-// watchedReader tells the writer of each piece before the server writes it.
-type watchedReader struct {
-	io.Reader
-	w *writer
-}
-
-func (r *watchedReader) Read(p []byte) (int, error) {
-	n, err := r.Reader.Read(p)
-	if n > 0 {
-		r.w.beginBody(n)
-	}
-	return n, err
-}
-
-const serverTimingHeader = "Server-Timing"
-
-func (w *writer) addTiming(value string) {
-	h := w.Header()
-	// Clipped, since a handler may have put a slice there that others share.
-	h[serverTimingHeader], w.timing = append(slices.Clip(h[serverTimingHeader]), value), value
-}
-
-func (w *writer) removeTiming() {
-	h := w.Header()
-	values := h[serverTimingHeader]
-	switch last := len(values) - 1; {
-	case w.timing == "" || last < 0 || values[last] != w.timing:
-	case last == 0:
-		delete(h, serverTimingHeader)
-	default:
-		h[serverTimingHeader] = values[:last:last]
-	}
-	w.timing = ""
-}
-
-// timingMustGo reports whether our entries are to leave the header's map once it
-// is final, so that a cache inside the wrapper does not replay them to others.
-// Only the server's own writers are known to have taken a copy by then.
-func (w *writer) timingMustGo() bool {
-	if w.timing == "" {
-		return false
-	}
-	kind := reflect.TypeOf(w.ResponseWriter).String()
-	return kind == "*http.response" || kind == "*http.http2responseWriter" || w.timingIsTrailer()
-}
-
-// timingIsTrailer reports whether the handler has announced Server-Timing as a
-// trailer, where the server would repeat whatever is left under that name.
-func (w *writer) timingIsTrailer() bool {
-	return w.timing != "" && slices.ContainsFunc(w.Header()["Trailer"], func(v string) bool {
-		return strings.Contains(strings.ToLower(v), "server-timing")
-	})
 }

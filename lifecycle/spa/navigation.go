@@ -145,7 +145,7 @@ func (t *tab) fail(n *navigation, err error) {
 }
 
 // runLine runs a line for n, which is nil for init and close, and publishes its record.
-func (t *tab) runLine(ctx context.Context, line lifecycle.Line, n *navigation, from *lifecycle.Run, show func(context.Context)) (*lifecycle.Run, *lifecycle.Record, error) {
+func (t *tab) runLine(ctx context.Context, line lifecycle.Line, n *navigation, from *lifecycle.Run, show func(context.Context)) (run *lifecycle.Run, rec *lifecycle.Record, err error) {
 	var page lifecycle.RunOption
 	if n != nil {
 		page = lifecycle.Page(n.to.page)
@@ -153,14 +153,23 @@ func (t *tab) runLine(ctx context.Context, line lifecycle.Line, n *navigation, f
 	actions := line == lifecycle.LineCustomer ||
 		line == lifecycle.LineSPA && t.mode == ModeBefore ||
 		line == lifecycle.LineAfterSPA && t.mode == ModeAfter
-	run, rec, err := private.Of(t.runner).Continue(ctx, line, from, actions, show, page)
-	if rec != nil && !idle(rec) {
+	call, err := t.runner.Begin(ctx, line, nil, page, private.Of(t.runner).Navigation(from, actions, show))
+	if err != nil {
+		return nil, nil, err
+	}
+	// This is deferred because a command may end this goroutine with runtime.Goexit.
+	defer func() {
+		err = call.EndAndWait(lifecycle.Result{})
+		rec = new(call.Record())
+		if idle(rec) {
+			return
+		}
 		t.timeline.add(t.win, rec)
 		if t.reportTo != "" {
 			t.win.post(t.reportTo, wire.Encode(rec))
 		}
-	}
-	return run, rec, err
+	}()
+	return lifecycle.Current(call.Context()), nil, call.Do(nil)
 }
 
 // idle reports a run without commands, which is not worth a request.

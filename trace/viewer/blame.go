@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/stageline/stageline/internal/host"
 	"github.com/stageline/stageline/lifecycle"
 )
 
@@ -47,7 +46,7 @@ func (r *run) blame() *blame {
 	}
 	if r.status >= http.StatusInternalServerError && r.outcome == lifecycle.OutcomeOK && last != nil {
 		// The record does not say which command answered early, so only a handler is named.
-		if c := &r.commands[last.to-1]; c.plan.String() == host.HandlerName && c.outcome == lifecycle.OutcomeOK {
+		if c := &r.commands[last.to-1]; c.plan.Handler && c.outcome == lifecycle.OutcomeOK {
 			return r.blameOn(last, last.to-1, reasonStatus)
 		}
 	}

@@ -18,30 +18,6 @@ var (
 	ErrHeaderSent = errors.New("the response's header has been sent")
 )
 
-// Respond returns the error with which a command answers early: a redirect, a
-// 401, a cached page. It may be wrapped. The stage's other commands run to their
-// end, and a failure among them beats it; of several answers, that of the
-// command added first wins. Then h serves the request in place of the later
-// stages and the wrapped handler, and the outcome is ok.
-//
-// So an access check that answers with Respond belongs in an earlier stage than
-// a cache that does.
-//
-// h's time counts in the line but in no stage, so do slow work in the command.
-func Respond(h http.Handler) error {
-	if h == nil {
-		return errors.New("httpline.Respond was given a nil handler")
-	}
-	return &answer{h}
-}
-
-type answer struct{ handler http.Handler }
-
-func (*answer) Error() string { return "the request is answered early" }
-
-// EarlyAnswer implements host.Answer.
-func (*answer) EarlyAnswer() {}
-
 // SetHeader sets a header of the response. It is safe for parallel commands.
 // The header goes out with any answer, an error too, unless the handler replaces it.
 func SetHeader(ctx context.Context, name, value string) error {

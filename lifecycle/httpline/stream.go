@@ -1,0 +1,89 @@
+package httpline
+
+import (
+	"context"
+	"net/http"
+	"strings"
+)
+
+// streaming says whether a response is a stream, and who has decided that.
+type streaming uint8
+
+const (
+	streamUndecided streaming = iota
+	streamFlushed
+	streamAsked
+	streamRefused
+)
+
+// SetStreaming says whether the response is a stream. A stream counts in durations
+// and budgets only up to its first byte, or up to this call if that comes later.
+// Any other response counts until its handler returns.
+//
+// Without it, a response is a stream from its first flush, unless it is HTML. It
+// does nothing outside [Wrap].
+func SetStreaming(ctx context.Context, stream bool) {
+	for x := exchangeOf(ctx); x != nil && x.call != nil; x = x.sameRequestOutside() {
+		x.mu.Lock()
+		if x.streaming = streamRefused; stream {
+			x.streaming = streamAsked
+		}
+		if x.sent || !stream {
+			x.call.Stream(stream)
+		}
+		x.mu.Unlock()
+	}
+}
+
+// streamIfAsked is called at the first byte.
+func (x *exchange) streamIfAsked() {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.streaming == streamAsked {
+		x.call.Stream(true)
+	}
+}
+
+// beginStream makes the rest of the response a stream, unless the handler has decided.
+func (x *exchange) beginStream() {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.streaming == streamUndecided && x.call != nil {
+		x.streaming = streamFlushed
+		x.call.Stream(true)
+	}
+}
+
+func (x *exchange) isStream() bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.streaming == streamFlushed || x.streaming == streamAsked
+}
+
+// flushed is called before each flush.
+func (x *exchange) flushed() {
+	if x.call == nil || x.stopTelling != nil {
+		return
+	}
+	x.http.Streamed = true
+	// A page that sends its head early still has a reader who waits for the rest.
+	if !x.writer.isHTML() {
+		x.beginStream()
+	}
+	// A flushed response may never end unless a shutdown tells it to.
+	x.stopTelling = tellAtShutdown(x, x.writer.Header(), x.call.Interrupt)
+}
+
+// isHTML goes by the Content-Type, or by the first bytes where the server would.
+func (w *writer) isHTML() bool {
+	values, set := w.Header()["Content-Type"]
+	if !set {
+		return w.headLen > 0 && strings.HasPrefix(http.DetectContentType(w.head[:w.headLen]), "text/html")
+	}
+	if len(values) == 0 {
+		return false
+	}
+	kind, _, _ := strings.Cut(values[0], ";")
+	kind = strings.TrimSpace(kind)
+	return strings.EqualFold(kind, "text/html") || strings.EqualFold(kind, "application/xhtml+xml")
+}

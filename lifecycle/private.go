@@ -1,0 +1,89 @@
+package lifecycle
+
+import (
+	"context"
+	"net/url"
+	"slices"
+
+	"github.com/stageline/stageline/internal/pattern"
+	"github.com/stageline/stageline/internal/private"
+)
+
+// privateRunner has the methods of a Runner that only this module's packages may
+// call. None of them serves a call: that is the job of [Runner.Begin].
+type privateRunner Runner
+
+type runnerMethods = private.Methods[*privateRunner]
+
+// Ready reports whether init has succeeded, no shutdown has begun, and requests
+// are not being turned away.
+func (p *privateRunner) Ready() bool { return p.ready.Load() && !p.backlog.refusing.Load() }
+
+// Withdraw marks the beginning of a shutdown.
+func (p *privateRunner) Withdraw() { p.ready.Store(false) }
+
+// AwaitClear waits until every run that has begun has ended, its clear included.
+func (p *privateRunner) AwaitClear(ctx context.Context) error { return (*Runner)(p).awaitRuns(ctx) }
+
+// Close runs the close line without that wait.
+func (p *privateRunner) Close(ctx context.Context) error {
+	return (*Runner)(p).Run(ctx, LineClose, func(c *runConfig) { c.noWait = true })
+}
+
+// InFlight lists the runs of LineInit or LineClose.
+func (p *privateRunner) InFlight(line Line) []Flight { return p.lines[line].plain.hooks.flights.list() }
+
+// PrepareAll is [Runner.Prepare] for every line that is meant to end in a handler.
+func (p *privateRunner) PrepareAll() {
+	for _, def := range p.definitions {
+		if !def.line.once() && slices.Contains(def.stages, StageGeneratePage) {
+			p.lines[def.line].handled()
+		}
+	}
+}
+
+// ActionsCover reports whether call has every page action that its line would
+// have for another page.
+func (*privateRunner) ActionsCover(call *Call, method, host string, u *url.URL) bool {
+	if !call.line.paged {
+		return true
+	}
+	page := pattern.NewPage(method, host, u)
+	for i := range call.line.stages {
+		for _, c := range call.line.stages[i].commands {
+			if c.action && c.pattern.Match(page) && !c.pattern.Match(call.page) {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// HandlerOnly reports whether no command or provider can run in line, so that
+// nothing but the handler looks at a request.
+func (p *privateRunner) HandlerOnly(line Line) bool {
+	v := p.lines[line]
+	return v != nil && len(v.plain.stages) == 0 && len(p.providers) == 0
+}
+
+// Navigation is the option for a run in a browser. The run starts with the values
+// that were set in from, which may be nil, and runs page actions only if asked to.
+// show, if not nil, is called between a line that has succeeded and its clear.
+// The close line waits for no other run, since a page that goes away cannot wait.
+func (*privateRunner) Navigation(from *Run, actions bool, show func(context.Context)) RunOption {
+	return func(c *runConfig) {
+		c.noActions, c.beforeClear, c.noWait = !actions, show, true
+		if from != nil {
+			c.values = from.call.values.snapshot()
+		}
+	}
+}
+
+// StepAround is [Step] for code that calls other code, as middleware does. The
+// time that fn spends in a function that it gives to exclude is not the step's.
+func (*privateRunner) StepAround(ctx context.Context, name string, fn func(ctx context.Context, exclude func(func()))) {
+	_ = runStep(ctx, name, func(ctx context.Context, s *step) error {
+		fn(ctx, s.exclude)
+		return nil
+	})
+}
