@@ -1,23 +1,27 @@
 package exporters
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
-	"net/url"
+	"math"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 )
 
 // env is the environment while Setup runs.
 //
-// The SDK and its exporters read some fifty variables themselves, and each
-// stumbles over the quotes and carriage returns that env files leave. So the
-// values are cleaned in place, where all of them look, and put back afterwards.
+// The SDK reads some variables itself, and does not strip the quotes and carriage
+// returns that env files leave. So the values are cleaned in the environment, and
+// the old ones are put back afterwards.
 type env struct {
 	restore []func()
+	warned  []string
 }
 
 var envMu sync.Mutex
@@ -26,17 +30,32 @@ func withCleanEnv(fn func(*env) error) error {
 	envMu.Lock()
 	defer envMu.Unlock()
 	e := &env{}
-	defer func() {
-		for _, restore := range slices.Backward(e.restore) {
-			restore()
-		}
-	}()
+	defer e.undo()
 	for _, pair := range os.Environ() {
 		if name, value, _ := strings.Cut(pair, "="); strings.HasPrefix(name, "OTEL_") {
 			e.set(name, cleanValue(value))
 		}
 	}
 	return fn(e)
+}
+
+func (e *env) undo() {
+	for _, restore := range slices.Backward(e.restore) {
+		restore()
+	}
+}
+
+// withoutOTLPVariables is for building an OTLP client, which is told everything
+// in options. It would read the variables again, and log those that are not in use.
+func withoutOTLPVariables(fn func()) {
+	e := &env{}
+	defer e.undo()
+	for _, pair := range os.Environ() {
+		if name, _, _ := strings.Cut(pair, "="); strings.HasPrefix(name, otlpPrefix) {
+			e.set(name, "")
+		}
+	}
+	fn()
 }
 
 func cleanValue(v string) string {
@@ -74,6 +93,23 @@ func (e *env) ignore(name, want string) {
 	e.set(name, "")
 }
 
+// ignoreFile does not log the value, which may be a key in the place of its file's name.
+func (e *env) ignoreFile(name string, err error) {
+	if onFile, ok := errors.AsType[*fs.PathError](err); ok {
+		err = onFile.Err
+	}
+	slog.Warn("stageline: ignoring an environment variable", "name", name, "error", err, "want", "the name of a file in PEM")
+	e.set(name, "")
+}
+
+// warn logs without the variable's value, and once although two signals read it.
+func (e *env) warn(message, name string) {
+	if !slices.Contains(e.warned, message+name) {
+		e.warned = append(e.warned, message+name)
+		slog.Warn(message, "name", name)
+	}
+}
+
 func (e *env) choice(name string, choices ...string) string {
 	v := strings.ToLower(os.Getenv(name))
 	if v != "" && !slices.Contains(choices, v) {
@@ -86,17 +122,36 @@ func (e *env) choice(name string, choices ...string) string {
 
 func (e *env) boolean(name string) bool { return e.choice(name, "true", "false") == "true" }
 
-func (e *env) positive(name string, fallback int) int {
+// number returns a whole number from least to the largest that the specification allows.
+func (e *env) number(name, unit string, least, fallback int) int {
 	v := os.Getenv(name)
 	if v == "" {
 		return fallback
 	}
 	n, err := strconv.Atoi(v)
-	if err != nil || n < 1 || n > 1<<24 {
-		e.ignore(name, "a whole number from 1 to 16777216")
+	if err != nil || n < least || n > math.MaxInt32 {
+		e.ignore(name, fmt.Sprintf("a whole number of %s, at least %d", unit, least))
 		return fallback
 	}
 	return n
+}
+
+func (e *env) milliseconds(name string, least int, fallback time.Duration) time.Duration {
+	return time.Duration(e.number(name, "milliseconds", least, int(fallback.Milliseconds()))) * time.Millisecond
+}
+
+// warnOfUnsupported names the standard variables whose setting would have no effect.
+func (e *env) warnOfUnsupported() {
+	const useOTLP = "stageline: ignoring an environment variable, since spans are sent only over OTLP; set OTEL_EXPORTER_OTLP_ENDPOINT"
+	const useVariables = "stageline: ignoring an environment variable, since no configuration file is read"
+	for _, v := range []struct{ name, message string }{
+		{"OTEL_EXPORTER_JAEGER_ENDPOINT", useOTLP}, {"OTEL_EXPORTER_JAEGER_AGENT_HOST", useOTLP}, {"OTEL_EXPORTER_ZIPKIN_ENDPOINT", useOTLP},
+		{"OTEL_CONFIG_FILE", useVariables}, {"OTEL_EXPERIMENTAL_CONFIG_FILE", useVariables},
+	} {
+		if os.Getenv(v.name) != "" {
+			e.warn(v.message, v.name)
+		}
+	}
 }
 
 // list returns the known entries of a comma list.
@@ -122,70 +177,4 @@ func (e *env) exporters(signal string, known ...string) (names []string, set boo
 		return nil, true
 	}
 	return names, len(names) > 0
-}
-
-const otlpPrefix = "OTEL_EXPORTER_OTLP_"
-
-func hasEndpoint(signal string) bool {
-	return os.Getenv(otlpPrefix+"ENDPOINT") != "" || os.Getenv(otlpPrefix+signal+"_ENDPOINT") != ""
-}
-
-// destination is where one signal goes over OTLP.
-type destination struct {
-	protocol, endpoint string
-}
-
-func (d destination) grpc() bool { return d.protocol == "grpc" }
-
-// otlp checks the signal's variables, and leaves them as its exporter wants them.
-func (e *env) otlp(signal string) (destination, error) {
-	d := destination{protocol: "http/protobuf"}
-	for _, prefix := range []string{otlpPrefix, otlpPrefix + signal + "_"} {
-		if p := e.choice(prefix+"PROTOCOL", "grpc", "http/protobuf", "http/json"); p != "" {
-			d.protocol = p
-		}
-		e.boolean(prefix + "INSECURE")
-	}
-	port := "4318"
-	if d.grpc() {
-		port = "4317"
-	}
-	if !hasEndpoint(signal) {
-		// The specification's default. The Go exporters' own is TLS, which a
-		// local Jaeger does not speak.
-		local := "http://localhost:" + port
-		if !d.grpc() {
-			local += "/v1/" + strings.ToLower(signal)
-		}
-		e.set(otlpPrefix+signal+"_ENDPOINT", local)
-	}
-	for _, name := range []string{otlpPrefix + "ENDPOINT", otlpPrefix + signal + "_ENDPOINT"} {
-		v := os.Getenv(name)
-		if v == "" {
-			continue
-		}
-		u, err := parseEndpoint(v, d.grpc())
-		if err != nil {
-			return d, fmt.Errorf("stageline: %s %w, such as http://jaeger:%s", name, err, port)
-		}
-		e.set(name, u.String())
-		d.endpoint = u.Redacted()
-	}
-	return d, nil
-}
-
-func parseEndpoint(v string, grpc bool) (*url.URL, error) {
-	shown := v[strings.LastIndexByte(v, '@')+1:] // without a password
-	u, err := url.Parse(v)
-	if err == nil && grpc && (u.Scheme == "unix" || u.Scheme == "unix-abstract") {
-		return u, nil
-	}
-	if !strings.Contains(v, "://") {
-		return nil, fmt.Errorf("is %q, which has no scheme; write %q, or any URL", shown, "http://"+shown)
-	}
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
-		return nil, fmt.Errorf("is %q; write an http or https URL with a host", shown)
-	}
-	u.Path, u.RawPath = strings.TrimRight(u.Path, "/"), strings.TrimRight(u.RawPath, "/")
-	return u, nil
 }

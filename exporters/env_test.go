@@ -25,7 +25,7 @@ func TestVariablesAsPeopleTypeThem(t *testing.T) {
 		{[]string{endpoint, "$HTTP/otlp//"}, 3, "/otlp/v1/traces", 0},
 		{[]string{endpoint, " $HTTP \r"}, 3, "/v1/traces", 0},
 		{[]string{endpoint, "\"$HTTP\"\r", protocol, "HTTP/PROTOBUF", "OTEL_EXPORTER_OTLP_TIMEOUT", "'5000'"}, 3, "/v1/traces", 0},
-		{[]string{"OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "'$HTTP/a/v1/traces/'", endpoint, "$GRPC"}, 3, "/a/v1/traces", 0},
+		{[]string{"OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "'$HTTP/a/v1/traces'", endpoint, "$GRPC"}, 3, "/a/v1/traces", 0},
 		{[]string{endpoint, "$GRPC/", protocol, " GRPC"}, 3, "", 0},
 		{[]string{endpoint, "$GRPC", protocol, "http/protobuf", "OTEL_EXPORTER_OTLP_TRACES_PROTOCOL", "grpc"}, 3, "", 0},
 		{[]string{endpoint, "$HTTP", protocol, `""`, "OTEL_TRACES_EXPORTER", " ", sampler, ""}, 3, "/v1/traces", 0},

@@ -44,6 +44,8 @@ type config struct {
 	trace       []trace.Option
 	metrics     []metrics.Option
 	noGlobals   bool
+	directSpans bool
+	processors  []sdktrace.SpanProcessor
 }
 
 // ServiceName names the service where OTEL_SERVICE_NAME does not.
@@ -70,6 +72,24 @@ func MetricsOptions(opts ...metrics.Option) Option {
 // WithoutGlobals leaves OpenTelemetry's global tracer provider and propagator alone.
 func WithoutGlobals() Option { return func(c *config) { c.noGlobals = true } }
 
+// DirectSpans encodes the spans of a run straight from its record, without the SDK,
+// which costs far less. A collector gets the same spans, but a span processor that
+// is registered on the provider later does not see them. stageline.Start sets it.
+func DirectSpans() Option { return func(c *config) { c.directSpans = true } }
+
+// SpanProcessor adds p to the tracer provider, ahead of the exporters, and shuts it
+// down with them. So that p sees every span, it overrides [DirectSpans].
+func SpanProcessor(p sdktrace.SpanProcessor) Option {
+	return func(c *config) {
+		if p != nil {
+			c.processors = append(c.processors, p)
+		}
+	}
+}
+
+// direct reports whether the spans of runs bypass the SDK.
+func (c *config) direct() bool { return c.directSpans && len(c.processors) == 0 }
+
 // Telemetry is a [lifecycle.Observer] that makes spans and series, with all that
 // exports them.
 type Telemetry struct {
@@ -79,7 +99,10 @@ type Telemetry struct {
 	propagator propagation.TextMapPropagator
 	traces     *sdktrace.TracerProvider // nil if the SDK is disabled
 	meters     *sdkmetric.MeterProvider // nil unless series are pushed
-	pipelines  []*pipeline
+	sampler    sdktrace.Sampler
+	limits     sdktrace.SpanLimits
+	queues     queues // empty unless spans are exported
+	processor  processor
 
 	shutdown    sync.Once
 	shutdownErr error
@@ -107,7 +130,7 @@ func Setup(ctx context.Context, opts ...Option) (*Telemetry, error) {
 	}
 	// With no exporter, a global propagator would tell every service that this one
 	// calls not to sample.
-	if !cfg.noGlobals && (len(t.pipelines) > 0 || t.traces == nil) {
+	if !cfg.noGlobals && (t.exports(&cfg) || t.traces == nil) {
 		installGlobals(t.TracerProvider(), t.propagator)
 	}
 	return t, nil
@@ -120,8 +143,9 @@ func (t *Telemetry) build(ctx context.Context, e *env, cfg *config) (err error) 
 		return err
 	}
 	if !e.boolean("OTEL_SDK_DISABLED") {
+		e.warnOfUnsupported()
 		res := newResource(ctx, cfg)
-		if err := t.buildTraces(ctx, e, res, counters); err != nil {
+		if err := t.buildTraces(ctx, e, cfg, res, counters); err != nil {
 			return err
 		}
 		if t.meters, err = newMeterProvider(ctx, e, res, t.registry); err != nil {
@@ -132,10 +156,16 @@ func (t *Telemetry) build(ctx context.Context, e *env, cfg *config) (err error) 
 	if t.metrics, err = metrics.New(t.registry, cfg.metrics...); err != nil {
 		return err
 	}
-	if len(t.pipelines) == 0 {
+	// The registry's exemplars always point to a trace that was exported.
+	if e.choice("OTEL_METRICS_EXEMPLAR_FILTER", "trace_based", "always_off") == "always_off" || !t.exports(cfg) {
 		private.Of(t.metrics).DropExemplars()
 	}
 	return nil
+}
+
+// exports reports whether spans go anywhere.
+func (t *Telemetry) exports(cfg *config) bool {
+	return t.traces != nil && len(t.queues)+len(cfg.processors) > 0
 }
 
 // Attach implements [lifecycle.Observer].
@@ -191,14 +221,12 @@ func (t *Telemetry) Shutdown(ctx context.Context) error {
 			meters.Go(func() { metersErr = t.meters.Shutdown(ctx) })
 		}
 		tracesErr := t.losing(func() (err error) {
+			// The queues empty while the program's own processors shut down.
+			t.processor.close()
 			if t.traces != nil {
 				err = t.traces.Shutdown(ctx)
 			}
-			// The provider skips its later processors once ctx has ended.
-			for _, p := range t.pipelines {
-				_ = p.Shutdown(ctx) // what it loses is counted
-			}
-			return err
+			return errors.Join(err, t.queues.drain(ctx))
 		})
 		meters.Wait()
 		t.shutdownErr = errors.Join(tracesErr, metersErr)
@@ -208,15 +236,9 @@ func (t *Telemetry) Shutdown(ctx context.Context) error {
 
 // losing turns the spans that are lost during fn into an error.
 func (t *Telemetry) losing(fn func() error) error {
-	lost := func() (n int64) {
-		for _, p := range t.pipelines {
-			n += p.lost.Load()
-		}
-		return n
-	}
-	before := lost()
+	before := t.queues.lost()
 	err := fn()
-	if n := lost() - before; n > 0 {
+	if n := t.queues.lost() - before; n > 0 {
 		return errors.Join(fmt.Errorf("stageline: %d spans could not be exported", n), err)
 	}
 	return err
