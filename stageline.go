@@ -95,7 +95,7 @@ func Start(ctx context.Context, opts ...Option) (*Service, error) {
 
 func start(ctx context.Context, cfg *config) (_ *Service, err error) {
 	s := &Service{wrap: cfg.wrap}
-	if s.telemetry, err = exporters.Setup(ctx, cfg.exporters...); err != nil {
+	if s.telemetry, err = exporters.Setup(ctx, append(cfg.exporters, exporters.DirectSpans())...); err != nil {
 		return nil, err
 	}
 	defer func() {
