@@ -110,7 +110,8 @@ func (inv *invocation) judge(ctx context.Context, err error, limit *timeout) (Ou
 		}
 		return OutcomeTimeout, limit.cause
 	}
-	if rank > 0 {
+	// Once the run has failed no answer is given, and this one may only report the cancellation.
+	if rank > 0 && (ctx.Err() == nil || call.failed() == nil) {
 		inv.answer, inv.rank = err, rank
 		return OutcomeOK, nil
 	}
