@@ -25,6 +25,18 @@ func asksForH2C(r *http.Request) bool {
 	})
 }
 
+// sendH2CClientAway keeps a busy client from holding up a shutdown. Serve does not
+// see the requests on such a connection, so Wrap calls this. An HTTP/2 server
+// turns the header into a GOAWAY frame.
+func sendH2CClientAway(w http.ResponseWriter, r *http.Request) {
+	if r.ProtoMajor != 2 || r.TLS != nil {
+		return
+	}
+	if c := connectionOf(r.Context()); c != nil && c.traffic.draining.fired() {
+		w.Header().Set("Connection", "close")
+	}
+}
+
 // h2cActivity tells whether any of those connections has a request under way.
 // Their server reports to ConnState, but may name a connection by a wrapper of
 // its own, so they are counted together. It follows each StateActive with one StateIdle.

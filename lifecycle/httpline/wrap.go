@@ -64,6 +64,7 @@ func Middleware(r *lifecycle.Runner, opts ...Option) func(http.Handler) http.Han
 }
 
 func (h *wrapper) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	sendH2CClientAway(w, r)
 	if h.skip != nil && h.skip(r) {
 		h.inner.mux.ServeHTTP(w, r)
 		return

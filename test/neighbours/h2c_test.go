@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -93,4 +94,30 @@ func TestAnH2CRequestIsAnsweredDuringAStop(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestABusyH2CClientIsSentAway(t *testing.T) {
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	app := testkit.App(t)
+	var served atomic.Int32
+	addr, result := serveUntil(ctx, t, app, withH2C(httpline.Wrap(app, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if served.Add(1) == 10 {
+			stop()
+		}
+		ok(w, r)
+	}))))
+
+	client := h2cClient(t)
+	req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+addr, nil)
+	require.NoError(t, err)
+	var answered int32
+	for deadline := time.Now().Add(testkit.Patience); err == nil; {
+		require.True(t, time.Now().Before(deadline), "the connection is still served")
+		if _, err = testkit.Try(client, req); err == nil {
+			answered++
+		}
+	}
+	require.NoError(t, <-result)
+	assert.Equal(t, served.Load(), answered, "the last error was %v", err)
 }
