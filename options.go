@@ -4,6 +4,7 @@ import (
 	"github.com/stageline/stageline/exporters"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
+	"github.com/stageline/stageline/stacks"
 	"github.com/stageline/stageline/trace/viewer"
 )
 
@@ -17,6 +18,8 @@ type config struct {
 	wrap       []httpline.Option
 	serve      []httpline.ServeOption
 	viewer     []viewer.Option
+	stacks     []stacks.Option
+	noStacks   bool
 	noListener bool
 	// serviceAddr is where ListenAndServe is about to listen.
 	serviceAddr string
@@ -58,6 +61,16 @@ func ServeOptions(opts ...httpline.ServeOption) Option {
 func ViewerOptions(opts ...viewer.Option) Option {
 	return func(c *config) { c.viewer = append(c.viewer, opts...) }
 }
+
+// Application says which code may be named as the cause of a slow request, where
+// that is not the main module; see [stacks.Application].
+func Application(prefixes ...string) Option {
+	return func(c *config) { c.stacks = append(c.stacks, stacks.Application(prefixes...)) }
+}
+
+// WithoutStacks samples no stacks and sets no profiler labels. Causes then come
+// only from other libraries' spans and from steps.
+func WithoutStacks() Option { return func(c *config) { c.noStacks = true } }
 
 // WithoutListener opens no second listener. [Service.Handler] still has the
 // series, the probes and the viewer.

@@ -30,6 +30,7 @@ import (
 	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
+	"github.com/stageline/stageline/stacks"
 	"github.com/stageline/stageline/trace/viewer"
 )
 
@@ -66,6 +67,7 @@ func ListenAndServe(addr string, h http.Handler, opts ...Option) error {
 type Service struct {
 	runner    *lifecycle.Runner
 	telemetry *exporters.Telemetry
+	sampler   *stacks.Sampler // nil under WithoutStacks
 	wrap      []httpline.Option
 	handler   http.Handler
 	listener  *listener // nil under WithoutListener
@@ -106,6 +108,12 @@ func start(ctx context.Context, cfg *config) (_ *Service, err error) {
 
 	view := viewer.New(append([]viewer.Option{viewer.Allow(viewer.Loopback)}, cfg.viewer...)...)
 	observers := []lifecycle.Observer{s.telemetry, view, newSlowLog(), initFinder{s}}
+	if !cfg.noStacks {
+		if s.sampler, err = stacks.New(append(cfg.stacks, stacks.Registry(s.telemetry.Registry()))...); err != nil {
+			return nil, err
+		}
+		observers = append(observers, s.sampler)
+	}
 	if s.runner, err = lifecycle.New(append(cfg.modules, lifecycle.Observe(observers...))...); err != nil {
 		return nil, err
 	}
@@ -180,6 +188,9 @@ func (s *Service) Shutdown(ctx context.Context) error {
 // stop ends whatever start has started. The listener goes last, so that the
 // liveness probe passes during the export.
 func (s *Service) stop(ctx context.Context) error {
+	if s.sampler != nil {
+		s.sampler.Shutdown()
+	}
 	err := s.telemetry.Shutdown(ctx)
 	if s.listener != nil {
 		s.listener.close()

@@ -42,6 +42,8 @@ func (call *Call) answerContext() context.Context {
 
 func (call *Call) handle(inv *invocation, handler func(context.Context) error) {
 	inv.begin(call.answerContext(), call.clock)
+	defer inv.unlabel(inv.Context)
+	inv.Context = inv.label(inv.Context, call.clock)
 	call.runAnswer(inv, func() error { return handler(&inv.frame) })
 }
 
@@ -54,6 +56,8 @@ func (call *Call) respond(winner *invocation, commands []invocation) {
 		}
 	}
 	ctx := &frame{Context: call.answerContext(), at: winner.at}
+	defer winner.unlabel(ctx.Context)
+	ctx.Context = winner.label(ctx.Context, call.clock-(winner.record.End-winner.record.Begin))
 	call.runAnswer(winner, func() error { return call.request.Responder.Respond(ctx, winner.answer, tied) })
 }
 

@@ -54,6 +54,7 @@ type Call struct {
 	parallel sync.WaitGroup
 	position position
 	flight   flightLink
+	sampling runSampling
 
 	mu        sync.Mutex
 	failure   *Error
@@ -127,6 +128,7 @@ func (call *Call) begin(ctx context.Context) {
 		call.rec.Served, call.rec.HTTP, call.rec.RPC = true, req.HTTP, req.RPC
 	}
 	ctx = call.traceRun(ctx, call.request)
+	call.beginSampling(ctx)
 	call.root = frame{Context: ctx, at: Run{call: call}}
 
 	handlerOnly := len(call.invocations) == 1 && call.invocations[0].decl.plan.Handler

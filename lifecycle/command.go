@@ -24,6 +24,8 @@ type invocation struct {
 	pauses  pauses        // guarded by the call's mutex
 	paused  atomic.Bool   // whether pauses has ever been used
 
+	sampling commandSampling
+
 	answer  error // its early answer, if rank is above zero
 	rank    int
 	answers bool // whether it is the handler, or its answer was the one given
@@ -49,7 +51,9 @@ func (inv *invocation) runInParallel() {
 }
 
 func (inv *invocation) run() {
-	ctx := inv.Context
+	defer inv.unlabel(inv.Context)
+	ctx := inv.label(inv.Context, inv.record.Begin)
+	inv.Context = ctx
 	var limit *timeout
 	if d := inv.decl.plan.Timeout; d > 0 {
 		limit = startTimeout(ctx, d)

@@ -137,7 +137,7 @@ func (r *Runner) attach(l *line) error {
 		l.body--
 	}
 	h := &Hooks{line: l}
-	h.hooksMethods = private.New(&h.tracing)
+	h.hooksMethods = private.New(privateHooks{&h.tracing, h})
 	l.hooks = h
 	var errs []error
 	for _, o := range r.observers {
@@ -147,6 +147,9 @@ func (r *Runner) attach(l *line) error {
 	}
 	if h.tracing.count > 1 {
 		errs = append(errs, errors.New("stageline: several observers make spans; give Observe either exporters.Setup's result or one trace.New"))
+	}
+	if h.labelers > 1 {
+		errs = append(errs, errors.New("stageline: several observers sample stacks; give Observe one stacks.New, and none under stageline.Start unless that has WithoutStacks"))
 	}
 	if l.name.once() {
 		h.InFlight() // so that a shutdown can name what it is waiting for

@@ -16,6 +16,8 @@ const minPause = time.Millisecond
 type pauses struct {
 	open         int
 	since, total time.Duration
+	// long runs from the first to the last wait that was more than a write to a buffer.
+	long period
 }
 
 func (p *pauses) begin(now time.Duration) {
@@ -27,6 +29,12 @@ func (p *pauses) begin(now time.Duration) {
 func (p *pauses) end(now time.Duration) {
 	if p.open == 1 {
 		p.total += now - p.since
+		if now-p.since >= minPause {
+			if p.long.end == 0 {
+				p.long.begin = p.since
+			}
+			p.long.end = now
+		}
 	}
 	p.open = max(p.open-1, 0)
 }

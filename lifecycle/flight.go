@@ -30,7 +30,8 @@ type Flight struct {
 	Route string
 	// Queued means that the request is waiting for room in the clear backlog.
 	Queued bool
-	// Cause is where the run was when its stack was last sampled, or nil.
+	// Cause is where the run was when its stack was last sampled, with how long it
+	// had been seen there. It is nil without a sample, and where the wait is Expected.
 	Cause *Cause
 }
 
@@ -89,8 +90,7 @@ func (l *flightLink) remove() {
 	l.prev, l.next = nil, nil
 }
 
-func (f *flights) list() []Flight {
-	var runs []*Call
+func (f *flights) calls() (runs []*Call) {
 	for i := range f.shards {
 		s := &f.shards[i]
 		s.mu.Lock()
@@ -99,9 +99,17 @@ func (f *flights) list() []Flight {
 		}
 		s.mu.Unlock()
 	}
+	return runs
+}
+
+func (f *flights) list() []Flight {
+	runs := f.calls()
 	list := make([]Flight, len(runs))
 	for i, r := range runs {
 		list[i] = r.snapshot()
+		if !list[i].Expected {
+			list[i].Cause = whereNow(r.invocations)
+		}
 	}
 	return list
 }

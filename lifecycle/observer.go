@@ -35,6 +35,8 @@ type Hooks struct {
 	line         *line
 	lineEnd, end []func(*Record)
 	tracing      tracing
+	labeler      hook.Labeler
+	labelers     int
 	flights      *flights
 	panicLog     logLimit
 }
@@ -59,7 +61,7 @@ func (h *Hooks) InFlight() func() []Flight {
 	return h.flights.list
 }
 
-type hooksMethods = private.Methods[*tracing]
+type hooksMethods = private.Methods[privateHooks]
 
 // observed is a record on its way to the observers of its line.
 type observed struct {
