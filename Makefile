@@ -13,9 +13,10 @@ WASM       := ./lifecycle ./lifecycle/spa ./examples/spa/internal/client
 FUZZTIME ?= 20s
 CHECKS   ?= 5000
 ROUNDS   ?= 10
+ROW      ?= routed/start
 
 .PHONY: help run test race stress vet lint tidy differential neighbours faults scale fuzz \
-	allocations browser install dashboards stack e2e surface bench
+	allocations browser install dashboards stack e2e surface bench profile
 
 help: ## list the targets
 	@awk -F':.*## ' '/^[a-z0-9]+:.*## /{printf "%-14s%s\n", $$1, $$2}' Makefile
@@ -61,7 +62,7 @@ fuzz: ## each fuzz test for FUZZTIME
 	done
 
 allocations: ## the allocation counts that stand for the speed targets
-	go -C test test ./bench
+	go -C test test ./bench/...
 
 browser: ## the viewer, the spa example and Server-Timing in Chromium
 	go -C test test -count=1 ./browser
@@ -81,8 +82,12 @@ e2e: $(JAEGER) $(PROMETHEUS) ## three shops, real Jaeger and real Prometheus on 
 surface: ## add new public names to docs/surface.txt
 	go test ./internal/release -run TestSurface -update
 
-bench: $(BENCHSTAT) ## stageline beside its peers, as ratios (ROUNDS)
-	test/bench/run $(BENCHSTAT) $(ROUNDS)
+bench: $(BENCHSTAT) ## stageline beside its peers, as ratios (ROUNDS, BASE)
+	test/bench/run $(BENCHSTAT) $(ROUNDS) $(BASE)
+
+profile: ## write cpu.out, the CPU profile of one row of that (ROW)
+	go -C test run ./bench/cost -row '$(ROW)' -rounds 1 -time 10s -cpuprofile $(CURDIR)/cpu.out
+	go tool pprof -top -cum -nodecount=60 cpu.out
 
 $(LINT):
 	go -C tools/lint build -o $@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint

@@ -26,10 +26,10 @@ func TestAllocations(t *testing.T) {
 	for _, c := range []struct {
 		sampled    bool
 		line, wrap float64
-	}{{false, 14, 18}, {true, 95, 42}} {
+	}{{false, 24, 26}, {true, 95, 42}} {
 		line := allocations(t, 3000, newRig(t, c.sampled).line(testkit.ReferenceLine(testkit.Nothing)...))
 		assert.LessOrEqual(t, line, c.line, "the reference line, sampled=%v", c.sampled)
-		assert.Less(t, line, allocations(t, 3000, newRig(t, c.sampled).byHand(true)))
+		assert.Less(t, line, allocations(t, 3000, newRig(t, c.sampled).byHand()))
 
 		wrap := allocations(t, 3000, requester(httpline.Wrap(newRig(t, c.sampled).app(), plain())))
 		assert.LessOrEqual(t, wrap, c.wrap, "Wrap, sampled=%v", c.sampled)

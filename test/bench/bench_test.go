@@ -1,4 +1,5 @@
-// Package bench_test measures stageline beside its peers. "make bench" runs it.
+// Package bench_test measures the parts of stageline without the export of spans,
+// which the command in ./cost includes. "make bench" runs both.
 package bench_test
 
 import (
@@ -22,14 +23,13 @@ import (
 	oteltrace "go.opentelemetry.io/otel/trace"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/stageline/stageline/trace/viewer"
-
 	"github.com/stageline/stageline/exporters"
 	"github.com/stageline/stageline/internal/testkit"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
 	"github.com/stageline/stageline/metrics"
 	"github.com/stageline/stageline/trace"
+	"github.com/stageline/stageline/trace/viewer"
 )
 
 type discardSpans struct{}
@@ -77,14 +77,11 @@ func (r *rig) line(opts ...lifecycle.Option) func() error {
 }
 
 // byHand is the reference line without stageline. It has no exemplars, outcomes,
-// blame, budgets or recovery from panics. With labelled, its spans say which line,
-// stage and command they are, as ours do; without, they have no attributes at all.
-func (r *rig) byHand(labelled bool) func() error {
+// blame, budgets or recovery from panics. Its spans say which line, stage and
+// command they are, as ours do.
+func (r *rig) byHand() func() error {
 	tracer := r.tp.Tracer("by hand")
 	start := func(ctx context.Context, path ...string) (context.Context, oteltrace.Span) {
-		if !labelled {
-			return tracer.Start(ctx, path[len(path)-1])
-		}
 		attrs := make([]attribute.KeyValue, len(path))
 		for i, name := range path {
 			attrs[i] = attribute.String([...]string{"lifecycle.line", "lifecycle.stage", "lifecycle.command"}[i], name)
@@ -132,19 +129,6 @@ func plain() http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(body) })
 }
 
-// routed has a path value, and asks for its context's channel as a database driver would.
-func routed() http.Handler {
-	mux := http.NewServeMux()
-	mux.HandleFunc("GET /products/{id}", func(w http.ResponseWriter, r *http.Request) {
-		select {
-		case <-r.Context().Done():
-		default:
-			_, _ = w.Write(body)
-		}
-	})
-	return mux
-}
-
 // otelhttp has no meter provider here, so promhttp's is its only histogram.
 func (r *rig) otelhttp(next http.Handler) http.Handler {
 	return otelhttp.NewHandler(promhttp.InstrumentHandlerDuration(r.histogram("request_seconds", "method", "code"), next), "server",
@@ -188,37 +172,11 @@ func parallelHTTP(b *testing.B, h http.Handler) {
 	parallel(b, func() func() error { return requester(h) })
 }
 
-type contender func(*testing.B, *rig)
-
-// compare runs a peer, stageline and perhaps a floor, not sampled and sampled.
-func compare(b *testing.B, contenders ...contender) {
-	for _, sampled := range []bool{false, true} {
-		for i, run := range contenders {
-			b.Run(fmt.Sprint("sampled=", sampled, "/by=", []string{"peer", "stageline", "floor"}[i]), func(b *testing.B) { run(b, newRig(b, sampled)) })
-		}
-	}
+// BenchmarkLine is the reference line, not sampled.
+func BenchmarkLine(b *testing.B) {
+	b.Run("by=peer", func(b *testing.B) { parallelLine(b, newRig(b, false).byHand()) })
+	b.Run("by=stageline", func(b *testing.B) { parallelLine(b, newRig(b, false).line(testkit.ReferenceLine(testkit.Nothing)...)) })
 }
-
-func handWritten(labelled bool) contender {
-	return func(b *testing.B, r *rig) { parallelLine(b, r.byHand(labelled)) }
-}
-
-func referenceLine(b *testing.B, r *rig) {
-	parallelLine(b, r.line(testkit.ReferenceLine(testkit.Nothing)...))
-}
-
-func underOtelhttp(next http.Handler) contender {
-	return func(b *testing.B, r *rig) { parallelHTTP(b, r.otelhttp(next)) }
-}
-
-func wrapped(next http.Handler) contender {
-	return func(b *testing.B, r *rig) { parallelHTTP(b, httpline.Wrap(r.app(), next)) }
-}
-
-func BenchmarkLine(b *testing.B)          { compare(b, handWritten(true), referenceLine, lineFloor) }
-func BenchmarkLineBareSpans(b *testing.B) { compare(b, handWritten(false), referenceLine) }
-func BenchmarkWrap(b *testing.B)          { compare(b, underOtelhttp(plain()), wrapped(plain()), wrapFloor) }
-func BenchmarkWrapRouted(b *testing.B)    { compare(b, underOtelhttp(routed()), wrapped(routed())) }
 
 // BenchmarkExtras is the reference line around a plain handler, not sampled.
 func BenchmarkExtras(b *testing.B) {
