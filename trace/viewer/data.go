@@ -19,16 +19,19 @@ func (m millis) MarshalJSON() ([]byte, error) {
 }
 
 type overview struct {
-	Since         time.Time    `json:"since"`
-	Findings      []finding    `json:"findings"`
-	Costs         []cost       `json:"costs"`
-	InFlight      []flightView `json:"in_flight"`
-	InFlightTotal int          `json:"in_flight_total"`
-	Recent        runList      `json:"recent"`
-	Slow          runList      `json:"slow"`
-	Failed        runList      `json:"failed"`
-	Once          runList      `json:"once"`
-	Lines         []lineView   `json:"lines"`
+	Since           time.Time    `json:"since"`
+	Findings        []finding    `json:"findings"`
+	Causes          []causeCost  `json:"causes"`
+	ForgottenCauses int          `json:"forgotten_causes"`
+	Routes          []routeView  `json:"routes"`
+	Costs           []cost       `json:"costs"`
+	InFlight        []flightView `json:"in_flight"`
+	InFlightTotal   int          `json:"in_flight_total"`
+	Recent          runList      `json:"recent"`
+	Slow            runList      `json:"slow"`
+	Failed          runList      `json:"failed"`
+	Once            runList      `json:"once"`
+	Lines           []lineView   `json:"lines"`
 }
 
 type lookup struct {
@@ -43,9 +46,11 @@ type problem struct {
 type commandName struct {
 	Module  string `json:"module"`
 	Command string `json:"command"`
+	// Handler marks the wrapped handler, since a command may have its name.
+	Handler bool `json:"handler"`
 }
 
-func nameOf(c *lifecycle.CommandPlan) commandName { return commandName{c.Module, c.Name} }
+func nameOf(c *lifecycle.CommandPlan) commandName { return commandName{c.Module, c.Name, c.Handler} }
 
 // Name is the command's name as people read it.
 func (n commandName) Name() string {
@@ -92,6 +97,58 @@ type cost struct {
 	Share float64 `json:"share"`
 }
 
+// routeName is a kind of request. Method is HTTP's, and a gRPC method is a Route.
+type routeName struct {
+	Line   lifecycle.Line `json:"line"`
+	Method string         `json:"method"`
+	Route  string         `json:"route"`
+}
+
+type routeView struct {
+	routeName
+	latency
+	OverBudget int64   `json:"over_budget"`
+	Failures   int64   `json:"failures"`
+	Total      millis  `json:"total_ms"`
+	Share      float64 `json:"share"`
+}
+
+type causeView struct {
+	Kind     lifecycle.CauseKind `json:"kind"`
+	Name     string              `json:"name"`
+	Reason   string              `json:"reason"`
+	Duration millis              `json:"duration_ms"`
+	Count    int                 `json:"count"`
+	frameView
+	// Text is the phrase that the log has too.
+	Text string `json:"text"`
+}
+
+type frameView struct {
+	Function string `json:"function"`
+	File     string `json:"file"`
+	Line     int    `json:"line"`
+}
+
+type stackView struct {
+	// Frames has the innermost call first.
+	Frames        []frameView `json:"frames"`
+	DroppedFrames int         `json:"dropped_frames"`
+	// guilty is the index in Frames of the cause's line, or -1.
+	guilty int
+}
+
+// causeCost is what one cause has cost one route. Its blame is that of the latest run.
+type causeCost struct {
+	routeName
+	blame
+	Runs  int64     `json:"runs"`
+	Total millis    `json:"total_ms"`
+	Share float64   `json:"share"`
+	RunID uint64    `json:"run_id"`
+	Last  time.Time `json:"last"`
+}
+
 type blame struct {
 	Reason reason          `json:"reason"`
 	Stage  lifecycle.Stage `json:"stage"`
@@ -101,14 +158,24 @@ type blame struct {
 	Duration millis `json:"duration_ms"`
 	Blocking millis `json:"blocking_ms"`
 	Budget   millis `json:"budget_ms"`
+	// Step names the step that explains the command, and StepOwn is its own time.
+	Step    string     `json:"step"`
+	StepOwn millis     `json:"step_own_ms"`
+	Cause   *causeView `json:"cause"`
+	// Error is the first line of the command's error.
+	Error string `json:"error"`
+	// request is how people would name the run: by its route, or else its path.
+	request string
 }
 
 type finding struct {
-	Line lifecycle.Line `json:"line"`
+	routeName
 	blame
-	Runs    int    `json:"runs"`
-	RunID   uint64 `json:"run_id"`
-	TraceID string `json:"trace_id"`
+	// Stack is set for what is stuck, which has no waterfall yet to show it in.
+	Stack   *stackView `json:"stack"`
+	Runs    int        `json:"runs"`
+	RunID   uint64     `json:"run_id"`
+	TraceID string     `json:"trace_id"`
 }
 
 type flightView struct {
@@ -124,6 +191,11 @@ type flightView struct {
 	Stuck        bool            `json:"stuck"`
 	Expected     bool            `json:"expected"`
 	Waiting      []commandName   `json:"waiting"`
+	Route        string          `json:"route"`
+	Queued       bool            `json:"queued"`
+	Cause        *causeView      `json:"cause"`
+	Stack        *stackView      `json:"stack"`
+	sample       *lifecycle.Cause
 }
 
 type runList struct {
@@ -145,20 +217,32 @@ type runSummary struct {
 	Outcome    string         `json:"outcome"`
 	OverBudget bool           `json:"over_budget"`
 	Blame      *blame         `json:"blame"`
-	ended      time.Time
+	// Cause is set for every run over budget, even if its Blame is for a failure.
+	Cause       *causeView `json:"cause"`
+	RPCCode     string     `json:"rpc_code"`
+	ServerFault bool       `json:"server_fault"`
+	slowBlame   *blame
+	err         string // its first line
+	ended       time.Time
 }
 
 type runView struct {
 	runSummary
-	End          millis     `json:"end_ms"`
-	FirstByte    millis     `json:"first_byte_ms"`
-	Streamed     bool       `json:"streamed"`
-	Error        string     `json:"error"`
-	Clearing     bool       `json:"clearing"`
-	TraceKept    bool       `json:"trace_kept"`
-	JaegerURL    string     `json:"jaeger_url"`
-	Stages       []stageRun `json:"stages"`
-	DroppedSteps int        `json:"dropped_steps"`
+	End                millis      `json:"end_ms"`
+	FirstByte          millis      `json:"first_byte_ms"`
+	Streamed           bool        `json:"streamed"`
+	Error              string      `json:"error"`
+	Clearing           bool        `json:"clearing"`
+	TraceKept          bool        `json:"trace_kept"`
+	JaegerURL          string      `json:"jaeger_url"`
+	Stages             []stageRun  `json:"stages"`
+	DroppedSteps       int         `json:"dropped_steps"`
+	DroppedCalls       int         `json:"dropped_calls"`
+	DroppedAnnotations int         `json:"dropped_annotations"`
+	Client             millis      `json:"client_ms"`
+	Queued             millis      `json:"queued_ms"`
+	Cleanup            *cleanupRun `json:"cleanup"`
+	Stack              *stackView  `json:"stack"`
 }
 
 type interval struct {
@@ -179,16 +263,48 @@ type stageRun struct {
 type commandRun struct {
 	commandName
 	interval
-	Optional bool      `json:"optional"`
-	Blocker  bool      `json:"blocker"`
-	Blocking millis    `json:"blocking_ms"`
-	Error    string    `json:"error"`
-	Steps    []stepRun `json:"steps"`
+	Optional    bool             `json:"optional"`
+	Blocker     bool             `json:"blocker"`
+	Blocking    millis           `json:"blocking_ms"`
+	Error       string           `json:"error"`
+	Steps       []stepRun        `json:"steps"`
+	Client      millis           `json:"client_ms"`
+	Calls       []callRun        `json:"calls"`
+	Annotations []annotationView `json:"annotations"`
+	// caused marks the command that the run's cause lies in.
+	caused bool
+}
+
+type cleanupRun struct {
+	interval
+	Error string `json:"error"`
+}
+
+// callRun is the calls that have one summary. Its Duration counts overlaps once.
+type callRun struct {
+	Summary string `json:"summary"`
+	Client  bool   `json:"client"`
+	Step    string `json:"step"`
+	Depth   int    `json:"depth"`
+	interval
+	Count    int `json:"count"`
+	Failures int `json:"failures"`
+	// step is the index of the one step that all the calls lie in, or -1.
+	step int
+	// times has each call, unless the run has too many.
+	times []period
+}
+
+type annotationView struct {
+	Key   string `json:"key"`
+	Value string `json:"value"`
 }
 
 type stepRun struct {
 	Step  string `json:"step"`
 	Depth int    `json:"depth"`
 	interval
+	Own   millis `json:"own_ms"`
 	Error string `json:"error"`
+	index int
 }

@@ -41,8 +41,12 @@ func viewFlight(f *lifecycle.Flight) flightView {
 		Line: f.Line, TraceID: f.TraceID.String(), Method: f.Method, Path: names.Clip(f.Path, maxPath),
 		Start: f.Start, Elapsed: millis(time.Since(f.Start)), Stage: f.Stage, StageElapsed: millis(f.StageElapsed),
 		Budget: millis(f.Budget), Expected: f.Expected, Waiting: []commandName{},
-		Stuck: !f.Expected && f.StageElapsed > max(f.Budget, stuckAfter),
+		Route: f.Route, Queued: f.Queued, Cause: viewCause(f.Cause), sample: f.Cause,
 	}
+	if f.Queued {
+		view.StageElapsed = view.Elapsed
+	}
+	view.Stuck = !f.Expected && view.StageElapsed > millis(max(f.Budget, stuckAfter))
 	for i := range f.Waiting {
 		view.Waiting = append(view.Waiting, nameOf(&f.Waiting[i]))
 	}
@@ -57,4 +61,13 @@ func (f *flightView) urgency() int {
 		return 0
 	}
 	return 1
+}
+
+// listed returns the flights that fit in one answer, with their stacks.
+func listed(flights []flightView) []flightView {
+	flights = flights[:min(len(flights), maxFlights)]
+	for i := range flights {
+		flights[i].Stack = viewStack(flights[i].sample)
+	}
+	return flights
 }

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/stageline/stageline/internal/names"
 	"github.com/stageline/stageline/lifecycle"
 )
 
@@ -28,6 +29,7 @@ const (
 // prefix, stripped or not. The query chooses what is shown:
 //
 //	(none)       the overview
+//	route=ROUTE  the overview of one route, such as /products/{id}
 //	trace=ID     the runs of a trace as waterfalls, and those still in flight
 //	run=N        one run, by the id that the overview gives it
 //	format=json  with any of the above: the same data as JSON
@@ -80,7 +82,11 @@ func (v *Viewer) answer(query url.Values) (*page, int) {
 		}
 		p.Lookup, p.RunID = v.lookUpRun(id), id
 	default:
-		return &page{Overview: v.overview(), Live: query.Has("live")}, http.StatusOK
+		p.Overview, p.Route, p.Live = v.overview(), names.Clip(query.Get("route"), names.MaxLen), query.Has("live")
+		if p.Route != "" {
+			p.Overview.narrow(p.Route)
+		}
+		return p, http.StatusOK
 	}
 	if len(p.Lookup.Runs)+len(p.Lookup.InFlight) == 0 {
 		p.Lookup, p.Problem = nil, notFound

@@ -1,11 +1,13 @@
 package viewer_test
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -157,13 +159,26 @@ func TestJSONKeepsItsShape(t *testing.T) {
 		time.Sleep(3 * time.Second)
 
 		// Line numbers move, and times are in the machine's zone.
-		unstable := regexp.MustCompile(`"(source|since|start)":"[^"]*"`)
+		unstable := regexp.MustCompile(`"(source|since|start|last)":"[^"]*"`)
 		for file, query := range map[string]string{"overview": "", "trace": "&trace=" + traceID} {
-			want, err := os.ReadFile(fmt.Sprintf("testdata/%s.json", file))
-			require.NoError(t, err)
-			require.JSONEq(t, string(want), unstable.ReplaceAllString(get(v, "/?format=json"+query).Body.String(), `"$1":""`))
+			requireGolden(t, file, unstable.ReplaceAll(get(v, "/?format=json"+query).Body.Bytes(), []byte(`"$1":""`)))
 		}
 	})
+}
+
+var update = flag.Bool("update", false, "write the files in testdata anew")
+
+func requireGolden(t *testing.T, name string, got []byte) {
+	t.Helper()
+	file := fmt.Sprintf("testdata/%s.json", name)
+	if *update {
+		var indented bytes.Buffer
+		require.NoError(t, json.Indent(&indented, got, "", "  "))
+		require.NoError(t, os.WriteFile(file, indented.Bytes(), 0o644))
+	}
+	want, err := os.ReadFile(file)
+	require.NoError(t, err)
+	require.JSONEq(t, string(want), string(got))
 }
 
 func FuzzQuery(f *testing.F) {

@@ -14,6 +14,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/stageline/stageline/lifecycle"
+	"github.com/stageline/stageline/lifecycle/httpline"
 	"github.com/stageline/stageline/trace"
 	"github.com/stageline/stageline/trace/viewer"
 )
@@ -105,7 +106,7 @@ func get(h http.Handler, target string) *httptest.ResponseRecorder {
 	return w
 }
 
-func read[T overview | lookup](t testing.TB, v *viewer.Viewer, query string) (data T) {
+func read[T overview | lookup | causeOverview | causeLookup](t testing.TB, v *viewer.Viewer, query string) (data T) {
 	t.Helper()
 	w := get(v, "/?format=json&"+query)
 	require.Equal(t, http.StatusOK, w.Code, w.Body.String())
@@ -127,3 +128,74 @@ func until(release <-chan struct{}) func(context.Context) error {
 func fails(err error) func(context.Context) error { return func(context.Context) error { return err } }
 
 func culprit(name string) string { return `<h2 class="culprit">` + name + `</h2>` }
+
+// These types read what the JSON says about routes, causes and calls.
+type (
+	causeOverview struct {
+		Findings, Causes, Routes []fault
+		ForgottenCauses          int     `json:"forgotten_causes"`
+		InFlight                 []fault `json:"in_flight"`
+	}
+	causeLookup struct{ Runs []detail }
+	// fault is a finding, a cause's cost, a route or a flight.
+	fault struct {
+		Reason, Method, Route, Command, Step, Error string
+		Runs, Failures                              int
+		OverBudget                                  int     `json:"over_budget"`
+		RunID                                       int     `json:"run_id"`
+		TraceID                                     string  `json:"trace_id"`
+		Total                                       float64 `json:"total_ms"`
+		Share                                       float64
+		Cause                                       *cause
+		Stack                                       *stack
+	}
+	cause struct {
+		Kind, Name, Reason, Function, File, Text string
+		Count, Line                              int
+	}
+	stack struct {
+		Frames        []lifecycle.Frame
+		DroppedFrames int `json:"dropped_frames"`
+	}
+	detail struct {
+		Route              string
+		RPCCode            string  `json:"rpc_code"`
+		Client             float64 `json:"client_ms"`
+		DroppedCalls       int     `json:"dropped_calls"`
+		DroppedAnnotations int     `json:"dropped_annotations"`
+		Blame              *fault
+		Cause              *cause
+		Stack              *stack
+		Cleanup            *part
+		Stages             []struct{ Commands []commandDetail }
+	}
+	commandDetail struct {
+		Client      float64 `json:"client_ms"`
+		Steps       []ownTime
+		Calls       []call
+		Annotations []struct{ Key, Value string }
+	}
+	ownTime struct {
+		Step string
+		Own  float64 `json:"own_ms"`
+	}
+	call struct {
+		Summary, Step          string
+		Count, Failures, Depth int
+		Duration               float64 `json:"duration_ms"`
+	}
+)
+
+// handling serves every path with fn, under the route of the same name.
+func handling(app *lifecycle.Runner, fn func(context.Context)) http.Handler {
+	return httpline.Wrap(app, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		httpline.SetRoute(r.Context(), r.URL.Path)
+		fn(r.Context())
+	}))
+}
+
+// editing changes each record before the viewer sees it, to give it what real
+// runs seldom have.
+type editing func(*lifecycle.Record)
+
+func (e editing) Attach(h *lifecycle.Hooks) { h.OnLineEnd(e) }

@@ -1,9 +1,7 @@
 package viewer
 
 import (
-	"math"
 	"math/bits"
-	"sync/atomic"
 	"time"
 )
 
@@ -11,27 +9,54 @@ const (
 	tick      = 64 * time.Nanosecond // the width of the first buckets
 	perOctave = 16                   // so a bucket's middle is within about 3% of its values
 	subBits   = 4                    // log2 of perOctave
-	buckets   = 34 * perOctave       // up to about 2.4 hours
+	octaves   = 34                   // up to about 2.4 hours
+	buckets   = octaves * perOctave
 )
 
-// histogram counts durations without a lock, in buckets that widen with them.
+// histogram counts durations in buckets that widen with them. Most durations fall
+// in a few octaves, so an octave gets its buckets when it is first used.
 type histogram struct {
-	counts [buckets]atomic.Int64
-	// The extremes make a quantile exact where all values are alike. The least is
-	// stored as its distance from the largest duration, so that zero means none.
-	most, leastBelowMax atomic.Int64
+	count int64
+	// The extremes make a quantile exact where all values are alike.
+	least, most time.Duration
+	octaves     [octaves]*[perOctave]int64
 }
 
 func (h *histogram) observe(d time.Duration) {
 	d = max(d, 0)
-	raise(&h.most, int64(d))
-	raise(&h.leastBelowMax, math.MaxInt64-int64(d))
-	h.counts[bucketOf(d)].Add(1)
+	h.widen(d, d)
+	h.count++
+	bucket := bucketOf(d)
+	h.octave(bucket / perOctave)[bucket%perOctave]++
 }
 
-func raise(a *atomic.Int64, to int64) {
-	for old := a.Load(); to > old && !a.CompareAndSwap(old, to); {
-		old = a.Load()
+func (h *histogram) widen(least, most time.Duration) {
+	if h.count == 0 {
+		h.least = least
+	}
+	h.least, h.most = min(h.least, least), max(h.most, most)
+}
+
+func (h *histogram) octave(i int) *[perOctave]int64 {
+	if h.octaves[i] == nil {
+		h.octaves[i] = new([perOctave]int64)
+	}
+	return h.octaves[i]
+}
+
+func (h *histogram) add(other *histogram) {
+	if other.count == 0 {
+		return
+	}
+	h.widen(other.least, other.most)
+	h.count += other.count
+	for i, from := range other.octaves {
+		if from != nil {
+			to := h.octave(i)
+			for k, n := range from {
+				to[k] += n
+			}
+		}
 	}
 }
 
@@ -47,25 +72,21 @@ func middleOf(bucket int) time.Duration {
 	return time.Duration(bucket-shift*perOctave)*width + width/2
 }
 
-// summary reads the counts once, so that its figures agree while runs go on.
 func (h *histogram) summary() latency {
-	var counts [buckets]int64
-	var l latency
-	for i := range counts {
-		counts[i] = h.counts[i].Load()
-		l.Runs += counts[i]
-	}
-	if l.Runs == 0 {
-		return l
-	}
-	least, most := time.Duration(math.MaxInt64-h.leastBelowMax.Load()), time.Duration(h.most.Load())
-	percentile := func(p int64) millis {
-		i := 0
-		for rank := (l.Runs*p + 99) / 100; rank > counts[i]; i++ {
-			rank -= counts[i]
+	return latency{Runs: h.count, P50: h.percentile(50), P95: h.percentile(95)}
+}
+
+func (h *histogram) percentile(p int64) millis {
+	rank := (h.count*p + 99) / 100
+	for i, counts := range h.octaves {
+		if counts == nil {
+			continue
 		}
-		return millis(min(max(middleOf(i), least), most))
+		for k, n := range counts {
+			if rank -= n; rank <= 0 {
+				return millis(min(max(middleOf(i*perOctave+k), h.least), h.most))
+			}
+		}
 	}
-	l.P50, l.P95 = percentile(50), percentile(95)
-	return l
+	return 0
 }

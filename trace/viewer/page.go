@@ -3,20 +3,18 @@ package viewer
 import (
 	"bytes"
 	"crypto/sha256"
-	_ "embed"
+	"embed"
 	"encoding/base64"
-	"fmt"
 	"html/template"
 	"net/http"
-	"strconv"
+	"slices"
 	"strings"
 	"sync"
-	"time"
 )
 
 var (
-	//go:embed assets/page.html
-	pageSource string
+	//go:embed assets/*.html
+	templates embed.FS
 	//go:embed assets/style.css
 	styleSource string
 )
@@ -29,7 +27,8 @@ type page struct {
 	Overview *overview
 	Lookup   *lookup
 	Problem  string
-	// TraceID or RunID is what was asked for.
+	// Route, TraceID or RunID is what was asked for.
+	Route   string
 	TraceID string
 	RunID   uint64
 	// Live means that the page reloads itself.
@@ -49,16 +48,19 @@ var assets = sync.OnceValue(func() compiled {
 	return compiled{
 		policy: "default-src 'none'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) +
 			"'; img-src data:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
-		template: template.Must(template.New("page").Funcs(template.FuncMap{
-			"style":     func() template.CSS { return template.CSS(style) }, //nolint:gosec // Our own file.
-			"waterfall": drawWaterfall,
-			"percent":   func(share float64) string { return fmt.Sprintf("%.0f%%", 100*share) },
-			"ago":       ago,
-			"foldRuns":  fold[runSummary],
-			"foldCosts": fold[cost],
-			"foldWaits": fold[flightView],
-			"foldFinds": fold[finding],
-		}).Parse(pageSource)),
+		template: template.Must(template.New("page.html").Funcs(template.FuncMap{
+			"style":      func() template.CSS { return template.CSS(style) }, //nolint:gosec // Our own file.
+			"waterfall":  drawWaterfall,
+			"percent":    percent,
+			"foldStack":  foldStack,
+			"foldCauses": fold[causeCost],
+			"foldRoutes": fold[routeView],
+			"ago":        ago,
+			"foldRuns":   fold[runSummary],
+			"foldCosts":  fold[cost],
+			"foldWaits":  fold[flightView],
+			"foldFinds":  fold[finding],
+		}).ParseFS(templates, "assets/*.html")),
 	}
 })
 
@@ -75,94 +77,37 @@ func fold[T any](list []T) folded[T] {
 	return folded[T]{list[:n], list[n:]}
 }
 
-// String gives about three significant digits.
-func (m millis) String() string {
-	d := time.Duration(m)
-	unit, name := time.Microsecond, "µs"
-	switch {
-	case d >= 100*time.Second:
-		return d.Round(time.Second).String()
-	case d >= time.Second:
-		unit, name = time.Second, "s"
-	case d >= time.Millisecond:
-		unit, name = time.Millisecond, "ms"
-	}
-	n, decimals := float64(d)/float64(unit), 2
-	if n >= 10 {
-		decimals = 1
-	}
-	if n >= 100 {
-		decimals = 0
-	}
-	text := strconv.FormatFloat(n, 'f', decimals, 64)
-	if decimals > 0 {
-		text = strings.TrimSuffix(strings.TrimRight(text, "0"), ".")
-	}
-	return text + " " + name
+// foldedStack has the frames around the cause's line in view, and the others folded.
+type foldedStack struct {
+	Deeper, Shown, Callers []frameRow
+	Dropped                int
 }
 
-func ago(t time.Time) string {
-	switch d := time.Since(t); {
-	case d < time.Second:
-		return "just now"
-	case d < time.Minute:
-		return fmt.Sprintf("%d s ago", d/time.Second)
-	case d < time.Hour:
-		return fmt.Sprintf("%d min ago", d/time.Minute)
-	case d < 48*time.Hour:
-		return fmt.Sprintf("%d h ago", d/time.Hour)
-	default:
-		return fmt.Sprintf("%d days ago", d/(24*time.Hour))
-	}
+type frameRow struct {
+	frameView
+	Guilty bool
 }
 
-// Tone is the class that colours what a reason is given for.
-func (r reason) Tone() string {
-	switch r {
-	case reasonLongest:
-		return "good"
-	case reasonBudget, reasonOptional:
-		return "warn"
+func foldStack(s *stackView) foldedStack {
+	const callees, callers = 5, 3
+	rows := make([]frameRow, len(s.Frames))
+	for i, f := range s.Frames {
+		rows[i] = frameRow{f, i == s.guilty}
 	}
-	return "bad"
+	from := max(s.guilty-callees, 0)
+	to := min(max(s.guilty+1+callers, shownRows), len(rows))
+	return foldedStack{rows[:from], rows[from:to], rows[to:], s.DroppedFrames}
 }
 
-// Label is the blame in a word or two.
-func (b blame) Label() string {
-	switch {
-	case b.Reason == reasonStuck:
-		return "Stuck"
-	case b.Reason == reasonBudget:
-		return "Slow"
-	case b.Reason == reasonStatus:
-		return "Answered 5xx"
-	case b.Reason == reasonLongest:
-		return "Within budget"
-	case b.Outcome == "panic":
-		return "Panicked"
-	case b.Outcome == "timeout":
-		return "Timed out"
+// HasCommands reports whether the service has more than a wrapped handler. If not,
+// what the page says about commands and stages would only repeat the routes.
+func (o *overview) HasCommands() bool {
+	for _, l := range o.Lines {
+		for _, s := range l.Stages {
+			if slices.ContainsFunc(s.Commands, func(c commandView) bool { return !c.Handler }) {
+				return true
+			}
+		}
 	}
-	return "Failed"
-}
-
-// Tone is the class that colours the run.
-func (s runSummary) Tone() string {
-	switch {
-	case s.Blame != nil:
-		return s.Blame.Reason.Tone()
-	case s.Status >= http.StatusInternalServerError:
-		return "bad"
-	}
-	return toneOf(s.Outcome)
-}
-
-func toneOf(outcome string) string {
-	switch outcome {
-	case "ok":
-		return "good"
-	case "canceled", "skipped":
-		return "quiet"
-	}
-	return "bad"
+	return false
 }

@@ -5,52 +5,48 @@ import (
 	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/stageline/stageline/lifecycle"
 )
 
-// plan is the lines of all attached Runners, merged by name, with their totals.
+// plan is the lines of all attached Runners, merged by name.
 type plan struct {
-	// mu guards the shape of the plan. Runs never take it: they reach their totals
-	// through a boundLine.
+	// mu guards the shape of the plan. Runs never take it: they count in the
+	// shards of their boundLine.
 	mu      sync.Mutex
-	lines   []*lineTotals
+	lines   []*mergedLine
 	flights []func() []lifecycle.Flight
+	routes  routeSet
 }
 
-type lineTotals struct {
+type mergedLine struct {
 	name     lifecycle.Line
-	duration histogram
-	failures atomic.Int64
-	stages   []*stageTotals
+	stages   []*mergedStage
+	attached []*boundLine
 }
 
-type stageTotals struct {
+type mergedStage struct {
 	name        lifecycle.Stage
 	budget      time.Duration
 	pageBudgets map[string]time.Duration
-	duration    histogram
-	overBudget  atomic.Int64
-	commands    []*commandTotals
+	commands    []*lifecycle.CommandPlan
 }
 
-type commandTotals struct {
-	plan               lifecycle.CommandPlan
-	duration           histogram
-	failures, blocking atomic.Int64
-}
-
-// boundLine has the totals of one attached line, where its records have their parts.
+// boundLine is one attached line. It has the merged stages and commands in the
+// order of that line's records.
 type boundLine struct {
-	*lineTotals
-	bound []boundStage
+	name   lifecycle.Line
+	stages []boundStage
+	// commands are those of all stages, in order. They are the viewer's own
+	// copies, since a record's would keep the commands' functions alive.
+	commands []*lifecycle.CommandPlan
+	shards   [shardCount]shard
 }
 
 type boundStage struct {
-	*stageTotals
-	bound []*commandTotals
+	*mergedStage
+	first int // the index of its first command in the line's
 }
 
 // once reports a line that runs once in a process, and not for its clients.
@@ -60,127 +56,86 @@ func (p *plan) merge(lp lifecycle.LinePlan, inFlight func() []lifecycle.Flight) 
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.flights = append(p.flights, inFlight)
-	i := slices.IndexFunc(p.lines, func(l *lineTotals) bool { return l.name == lp.Line })
+	i := slices.IndexFunc(p.lines, func(l *mergedLine) bool { return l.name == lp.Line })
 	if i < 0 {
-		i, p.lines = len(p.lines), append(p.lines, &lineTotals{name: lp.Line})
+		i, p.lines = len(p.lines), append(p.lines, &mergedLine{name: lp.Line})
 	}
-	line := &boundLine{lineTotals: p.lines[i]}
+	line, bound := p.lines[i], &boundLine{name: lp.Line}
 	next := 0 // a new stage goes after the one that it follows in lp
 	for _, sp := range lp.Stages {
-		at := slices.IndexFunc(line.stages, func(s *stageTotals) bool { return s.name == sp.Stage })
+		at := slices.IndexFunc(line.stages, func(s *mergedStage) bool { return s.name == sp.Stage })
 		if at < 0 {
 			at = next
-			line.stages = slices.Insert(line.stages, at, &stageTotals{name: sp.Stage, pageBudgets: map[string]time.Duration{}})
+			line.stages = slices.Insert(line.stages, at, &mergedStage{name: sp.Stage, pageBudgets: map[string]time.Duration{}})
 		}
-		line.bound, next = append(line.bound, line.stages[at].merge(sp)), at+1
+		next = at + 1
+		bound.stages = append(bound.stages, boundStage{line.stages[at], len(bound.commands)})
+		bound.commands = append(bound.commands, line.stages[at].merge(sp)...)
 	}
-	return line
+	line.attached = append(line.attached, bound)
+	return bound
 }
 
-func (s *stageTotals) merge(sp lifecycle.StagePlan) boundStage {
+func (s *mergedStage) merge(sp lifecycle.StagePlan) (commands []*lifecycle.CommandPlan) {
 	s.budget = sp.Budget
 	maps.Copy(s.pageBudgets, sp.PageBudgets)
-	stage := boundStage{stageTotals: s}
 	for _, cp := range sp.Commands {
-		i := slices.IndexFunc(s.commands, func(c *commandTotals) bool {
-			return c.plan.Module == cp.Module && c.plan.Name == cp.Name && c.plan.Page == cp.Page
-		})
+		i := slices.IndexFunc(s.commands, func(c *lifecycle.CommandPlan) bool { return nameOf(c) == nameOf(&cp) && c.Page == cp.Page })
 		if i < 0 {
-			i, s.commands = len(s.commands), append(s.commands, &commandTotals{plan: cp})
+			i, s.commands = len(s.commands), append(s.commands, &cp)
 		}
-		stage.bound = append(stage.bound, s.commands[i])
+		commands = append(commands, s.commands[i])
 	}
-	return stage
-}
-
-// countLine counts all but clear, so that a clear that hangs hides nothing.
-func (l *boundLine) countLine(rec *lifecycle.Record) {
-	l.duration.observe(rec.Duration)
-	if rec.Outcome.Failed() {
-		l.failures.Add(1)
-	}
-	for i := range rec.Stages {
-		if s := &rec.Stages[i]; s.Stage != lifecycle.StageClear {
-			l.bound[i].count(s)
-		}
-	}
-}
-
-func (l *boundLine) countClear(rec *lifecycle.Record) {
-	if s := clearOf(rec); s != nil {
-		l.bound[len(rec.Stages)-1].count(s)
-	}
-}
-
-// clearOf returns the record's clear stage, or nil if it has no commands there.
-func clearOf(rec *lifecycle.Record) *lifecycle.StageRecord {
-	if n := len(rec.Stages); n > 0 && rec.Stages[n-1].Stage == lifecycle.StageClear && len(rec.Stages[n-1].Commands) > 0 {
-		return &rec.Stages[n-1]
-	}
-	return nil
-}
-
-func (b *boundStage) count(s *lifecycle.StageRecord) {
-	if s.Outcome == lifecycle.OutcomeSkipped {
-		return
-	}
-	b.duration.observe(s.Duration)
-	if s.OverBudget() {
-		b.overBudget.Add(1)
-	}
-	for k := range s.Commands {
-		c := &s.Commands[k]
-		if c.Outcome == lifecycle.OutcomeSkipped {
-			continue
-		}
-		totals := b.bound[c.Index]
-		totals.duration.observe(c.Duration)
-		if c.Outcome.Failed() {
-			totals.failures.Add(1)
-		}
-		if k == s.Blocker {
-			totals.blocking.Add(int64(s.Blocking))
-		}
-	}
+	return commands
 }
 
 // view leaves out stages without commands, and lines with neither those nor runs.
-func (p *plan) view() []lineView {
+// The routes come with the one that took the most time first.
+func (p *plan) view() (lines []lineView, routes []routeView) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	lines := []lineView{}
+	lines, routes = []lineView{}, []routeView{}
 	for _, l := range p.lines {
-		line := lineView{Line: l.name, latency: l.duration.summary(), Failures: l.failures.Load(), Stages: []stageView{}}
+		sum := sumOf(l.attached)
+		var whole totals
+		for key, t := range sum.routes {
+			if whole.add(t); !once(l.name) {
+				routes = append(routes, viewRoute(l.name, key, t))
+			}
+		}
+		line := lineView{Line: l.name, latency: whole.summary(), Failures: whole.failures, Stages: []stageView{}}
 		for _, s := range l.stages {
-			line.Stages = append(line.Stages, s.view())
+			line.Stages = append(line.Stages, s.view(sum))
 		}
 		if len(line.Stages) > 0 || line.Runs > 0 && !once(l.name) {
 			lines = append(lines, line)
 		}
 	}
-	return lines
+	rankRoutes(routes)
+	return lines, routes
 }
 
-func (s *stageTotals) view() stageView {
+func (s *mergedStage) view(sum *lineSum) stageView {
+	t := entry(sum.stages, s)
 	stage := stageView{
-		Stage: s.name, latency: s.duration.summary(), Budget: millis(s.budget),
-		PageBudgets: map[string]millis{}, OverBudget: s.overBudget.Load(),
+		Stage: s.name, latency: t.summary(), Budget: millis(s.budget), PageBudgets: map[string]millis{}, OverBudget: t.overBudget,
 	}
 	for page, budget := range s.pageBudgets {
 		stage.PageBudgets[page] = millis(budget)
 	}
 	for _, c := range s.commands {
+		t := entry(sum.commands, c)
 		stage.Commands = append(stage.Commands, commandView{
-			commandName: nameOf(&c.plan), Page: c.plan.Page, Optional: c.plan.Optional, Timeout: millis(c.plan.Timeout),
-			Source: c.plan.Source, latency: c.duration.summary(), Failures: c.failures.Load(), Blocking: millis(c.blocking.Load()),
+			commandName: nameOf(c), Page: c.Page, Optional: c.Optional, Timeout: millis(c.Timeout),
+			Source: c.Source, latency: t.summary(), Failures: t.failures, Blocking: millis(t.spent),
 		})
 	}
 	return stage
 }
 
-// rank orders commands by blocking time. No client waits for init, close or clear,
+// rankCommands orders commands by blocking time. No client waits for init, close or clear,
 // so those stay out.
-func rank(lines []lineView) []cost {
+func rankCommands(lines []lineView) []cost {
 	costs := []cost{}
 	var total float64
 	for _, l := range lines {

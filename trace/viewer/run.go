@@ -2,54 +2,63 @@ package viewer
 
 import (
 	"errors"
-	"math"
-	"regexp"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/stageline/stageline/internal/names"
+	"github.com/stageline/stageline/internal/redact"
 	"github.com/stageline/stageline/lifecycle"
 )
 
-// The limits that fix the size of a stored run. Texts are in bytes.
+// The limits of a stored run's texts, in bytes.
 const (
 	maxPath         = 256
 	maxRunError     = 4096 // room for the top of a stack
 	maxCommandError = 512
 	maxStepError    = 256
-	maxSteps        = 100
 )
 
 // run is a copy of a record that keeps nothing of the request alive. Its slices
 // are used again by the next run in its slot, so storing one allocates nothing.
 type run struct {
-	id            uint64
-	line          lifecycle.Line
-	route, method string
-	// path is bytes of its own, since the request's string pins its query too.
-	path      []byte
-	status    int
-	firstByte time.Duration
-	streamed  bool
-	start     time.Time
-	trace     lifecycle.TraceRecord
+	id                     uint64
+	line                   *boundLine
+	route, method, rpcCode string
+	path                   textRange
+	status                 int
+	firstByte, queued      time.Duration
+	streamed, serverFault  bool
+	start                  time.Time
+	trace                  lifecycle.TraceRecord
 	timing
+	cleanup timing
+	// slow is nil unless the run broke a budget.
+	slow *slowness
 
-	stages       []stage
-	commands     []command // of all stages, in order
-	steps        []step
-	droppedSteps int
+	stages   []stage   // as in line
+	commands []command // of all stages, in order
+	// text holds the bytes of every textRange. A request's own strings may be
+	// slices of larger ones, which they would keep alive.
+	text        []byte
+	errors      []string
+	steps       []step
+	calls       []callGroup
+	callTimes   []callTime
+	annotations []annotation
+
+	droppedSteps, droppedCalls, droppedAnnotations int
 }
 
+type textRange struct{ from, to int }
+
+// timing has no pointers, nor have stage and command, so they are quick to copy.
 type timing struct {
 	begin, end, duration time.Duration
 	outcome              lifecycle.Outcome
-	err                  string
+	err                  int32 // one more than an index of the run's errors, or zero
 }
 
 type stage struct {
-	name lifecycle.Stage
 	timing
 	budget, blocking time.Duration
 	// Its commands are commands[from:to] of the run. blocker indexes the run's too.
@@ -64,123 +73,146 @@ func (s *stage) overrun() time.Duration {
 }
 
 type command struct {
-	plan *lifecycle.CommandPlan
 	timing
-}
-
-type step struct {
-	name string
-	timing
-	command       int // indexes the run's commands
-	index, parent int // as in the record, which may have more steps
+	plan int // indexes the line's commands
 }
 
 func (r *run) fill(id uint64, line *boundLine, rec *lifecycle.Record) {
-	*r = run{
-		id: id, line: rec.Line, route: rec.Route, start: rec.Start, trace: rec.Trace, timing: timingOf(&rec.Timing, maxRunError),
-		path: r.path[:0], stages: r.stages[:0], commands: r.commands[:0], steps: r.steps[:0],
+	r.id, r.line, r.route, r.start, r.trace = id, line, rec.Route, rec.Start, rec.Trace
+	r.queued, r.serverFault, r.text = rec.Queued, serverFault(rec), r.text[:0]
+	clear(r.errors)
+	r.errors = r.errors[:0]
+	r.fillRequest(rec)
+	r.fillTimes(rec)
+	r.slow = nil
+	if overBudget := r.fillStages(rec); overBudget {
+		r.slow = r.explain(rec)
 	}
-	if h := rec.HTTP; h != nil {
-		r.method, r.status, r.firstByte, r.streamed = h.Method, h.Status, h.FirstByte, h.Streamed
-		r.path = append(r.path, names.Clip(h.Path, maxPath)...)
+	r.steps, r.calls, r.callTimes, r.annotations = r.steps[:0], r.calls[:0], r.callTimes[:0], r.annotations[:0]
+	r.fillSteps(rec)
+	r.fillCalls(rec)
+	r.fillAnnotations(rec)
+}
+
+func (r *run) fillRequest(rec *lifecycle.Record) {
+	h := rec.HTTP
+	if h == nil {
+		h = &lifecycle.HTTPRecord{}
 	}
-	for i := range rec.Stages {
-		s, from := &rec.Stages[i], len(r.commands)
-		for k := range s.Commands {
-			c := &s.Commands[k]
-			// Not c.Plan, which would keep the command's function alive.
-			r.commands = append(r.commands, command{&line.bound[i].bound[c.Index].plan, timingOf(&c.Timing, maxCommandError)})
-		}
-		r.stages = append(r.stages, stage{
-			name: s.Stage, timing: timing{begin: s.Begin, end: s.End, duration: s.Duration, outcome: s.Outcome},
-			budget: s.Budget, blocking: s.Blocking, from: from, to: len(r.commands), blocker: from + s.Blocker,
-		})
+	r.method, r.status, r.firstByte, r.streamed = h.Method, h.Status, h.FirstByte, h.Streamed
+	r.path = r.keep(h.Path, maxPath)
+	if r.rpcCode = ""; rec.RPC != nil {
+		r.rpcCode = rec.RPC.Code
 	}
-	afterwards := rec.CleanupErr
-	if s := clearOf(rec); s != nil {
+}
+
+// fillTimes gives the run the errors of clear and the clean-ups too.
+func (r *run) fillTimes(rec *lifecycle.Record) {
+	whole, afterwards := rec.Timing, rec.CleanupErr
+	if s := clearOf(rec); s != nil && s.Err != nil {
 		afterwards = errors.Join(s.Err, afterwards)
 	}
 	if afterwards != nil {
-		r.err = errorText(errors.Join(rec.Err, afterwards), maxRunError)
+		whole.Err = errors.Join(whole.Err, afterwards)
 	}
-	r.fillSteps(rec)
+	r.timing, r.cleanup = r.timingOf(&whole, maxRunError), r.timingOf(&rec.Cleanup, maxCommandError)
 }
 
-func (r *run) fillSteps(rec *lifecycle.Record) {
-	least, ties := time.Duration(math.MinInt64), maxSteps
-	if len(rec.Steps) > maxSteps {
-		least, ties = lightestKept(rec.Steps)
+func (r *run) fillStages(rec *lifecycle.Record) (overBudget bool) {
+	count := 0
+	for i := range rec.Stages {
+		count += len(rec.Stages[i].Commands)
 	}
-	for i := range rec.Steps {
-		s := &rec.Steps[i]
-		switch w := weight(s); {
-		case w < least, w == least && ties == 0:
-			continue
-		case w == least:
-			ties--
-		}
-		r.steps = append(r.steps, step{
-			name: s.Name, timing: timingOf(&s.Timing, maxStepError),
-			command: r.stages[s.Stage].from + s.Command, index: i, parent: s.Parent,
-		})
-	}
-	r.droppedSteps = rec.DroppedSteps + len(rec.Steps) - len(r.steps)
-}
-
-// weight puts failed steps first and long ones next, since the step that explains
-// a run may be the last of a thousand.
-func weight(s *lifecycle.StepRecord) time.Duration {
-	if s.Outcome.Failed() {
-		return math.MaxInt64
-	}
-	return s.Duration
-}
-
-// lightestKept returns the least weight among the maxSteps heaviest steps, and
-// how many of those have it.
-func lightestKept(steps []lifecycle.StepRecord) (least time.Duration, ties int) {
-	var top [maxSteps]time.Duration // ascending
-	for i := range top {
-		top[i] = weight(&steps[i])
-	}
-	slices.Sort(top[:])
-	for i := maxSteps; i < len(steps); i++ {
-		if w := weight(&steps[i]); w > top[0] {
-			at, _ := slices.BinarySearch(top[:], w)
-			copy(top[:], top[1:at])
-			top[at-1] = w
+	r.stages, r.commands = resize(r.stages, len(rec.Stages)), resize(r.commands, count)
+	next := 0
+	for i := range rec.Stages {
+		from, to := &rec.Stages[i], &r.stages[i]
+		to.begin, to.end, to.duration, to.outcome = from.Begin, from.End, from.Duration, from.Outcome
+		to.budget, to.blocking = from.Budget, from.Blocking
+		to.from, to.to, to.blocker = next, next+len(from.Commands), next+from.Blocker
+		overBudget = overBudget || from.OverBudget()
+		first := r.line.stages[i].first
+		for k := range from.Commands {
+			from, to := &from.Commands[k], &r.commands[next]
+			to.begin, to.end, to.duration, to.outcome = from.Begin, from.End, from.Duration, from.Outcome
+			to.plan, to.err = first+from.Index, 0
+			if from.Err != nil {
+				to.err = r.keepError(from.Err, maxCommandError)
+			}
+			next++
 		}
 	}
-	for ties < maxSteps && top[ties] == top[0] {
-		ties++
+	return overBudget
+}
+
+// resize returns a slice of length n with any contents, in room if that is large enough.
+func resize[T any](room []T, n int) []T {
+	if n > cap(room) {
+		return make([]T, n)
 	}
-	return top[0], ties
+	return room[:n]
+}
+
+// commandAt turns a record's way to a command into an index of the run's commands.
+func (r *run) commandAt(stage, command int) int { return r.stages[stage].from + command }
+
+func (r *run) planOf(command int) *lifecycle.CommandPlan {
+	return r.line.commands[r.commands[command].plan]
+}
+
+// stageOf returns the index of a command's stage.
+func (r *run) stageOf(command int) int {
+	i := 0
+	for r.stages[i].to <= command {
+		i++
+	}
+	return i
 }
 
 func (r *run) copyTo(dst *run) {
 	room := *dst
 	*dst = *r
-	dst.path, dst.stages = refill(room.path, r.path), refill(room.stages, r.stages)
-	dst.commands, dst.steps = refill(room.commands, r.commands), refill(room.steps, r.steps)
+	dst.stages, dst.commands = refill(room.stages, r.stages), refill(room.commands, r.commands)
+	dst.text, dst.errors, dst.steps = refill(room.text, r.text), refill(room.errors, r.errors), refill(room.steps, r.steps)
+	dst.calls, dst.callTimes = refill(room.calls, r.calls), refill(room.callTimes, r.callTimes)
+	dst.annotations = refill(room.annotations, r.annotations)
+}
+
+func (r *run) clone() *run {
+	clone := new(run)
+	r.copyTo(clone)
+	return clone
 }
 
 func refill[T any](room, from []T) []T { return append(room[:0], from...) }
 
-func timingOf(t *lifecycle.Timing, errorLimit int) timing {
+func (r *run) keep(text string, limit int) textRange {
+	from := len(r.text)
+	r.text = append(r.text, names.Clip(text, limit)...)
+	return textRange{from, len(r.text)}
+}
+
+func (r *run) textOf(t textRange) string { return string(r.text[t.from:t.to]) }
+
+func (r *run) timingOf(t *lifecycle.Timing, errorLimit int) timing {
 	copied := timing{begin: t.Begin, end: t.End, duration: t.Duration, outcome: t.Outcome}
 	if t.Err != nil {
-		copied.err = errorText(t.Err, errorLimit)
+		copied.err = r.keepError(t.Err, errorLimit)
 	}
 	return copied
 }
 
-var queryInText = regexp.MustCompile(`\?[^\s"?=]*=[^\s"]*`)
-
-// errorText cuts query strings out, because net/http's errors quote whole URLs.
-func errorText(err error, limit int) string {
-	text := names.Clip(err.Error(), limit)
-	if strings.Contains(text, "?") {
-		text = names.Clip(queryInText.ReplaceAllLiteralString(text, "?…"), limit)
-	}
-	return strings.Clone(text) // a short text may be a slice of a huge one
+func (r *run) keepError(err error, limit int) int32 {
+	r.errors = append(r.errors, copyText(redact.Error(err), limit))
+	return int32(len(r.errors)) //nolint:gosec // At most one for each command and stored step.
 }
+
+func (r *run) errorOf(t *timing) string {
+	if t.err == 0 {
+		return ""
+	}
+	return r.errors[t.err-1]
+}
+
+// copyText always copies, since a short text may be a slice of a huge one.
+func copyText(text string, limit int) string { return strings.Clone(names.Clip(text, limit)) }

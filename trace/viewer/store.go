@@ -2,7 +2,6 @@ package viewer
 
 import (
 	"cmp"
-	"net/http"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -24,6 +23,8 @@ type store struct {
 	// clearing has runs as they stood before clear, for a look-up that comes
 	// between the response and the end of the run.
 	clearing ring
+	// causes has the latest run of each cause, so that one fault hides no other.
+	causes ranking
 }
 
 func (s *store) init() {
@@ -35,7 +36,7 @@ func (s *store) init() {
 }
 
 func (s *store) add(line *boundLine, rec *lifecycle.Record) {
-	if once(rec.Line) && !slices.ContainsFunc(line.bound, func(s boundStage) bool { return len(s.bound) > 0 }) {
+	if once(rec.Line) && len(line.commands) == 0 && rec.Cleanup.Outcome == lifecycle.OutcomeSkipped {
 		return // nothing to look at
 	}
 	id, first := s.lastID.Add(1), &s.recent
@@ -45,10 +46,13 @@ func (s *store) add(line *boundLine, rec *lifecycle.Record) {
 	first.write(func(r *run) {
 		r.fill(id, line, rec)
 		switch {
-		case rec.Failed() || r.status >= http.StatusInternalServerError:
+		case r.serverFault || rec.Failed():
 			s.failed.write(r.copyTo)
-		case rec.OverBudget():
+		case r.slow != nil:
 			s.slow.write(r.copyTo)
+		}
+		if r.slow != nil {
+			s.causes.add(r)
 		}
 	})
 }
@@ -61,7 +65,7 @@ func (s *store) addClearing(line *boundLine, rec *lifecycle.Record) {
 
 // find returns copies of the ended runs that match, in the order of their start.
 func (s *store) find(match func(*run) bool) []*run {
-	runs := slices.Concat(s.recent.find(match), s.slow.find(match), s.failed.find(match), s.once.find(match))
+	runs := slices.Concat(s.recent.find(match), s.slow.find(match), s.failed.find(match), s.once.find(match), s.causes.find(match))
 	slices.SortFunc(runs, func(a, b *run) int { return cmp.Or(a.start.Compare(b.start), cmp.Compare(a.id, b.id)) })
 	return slices.CompactFunc(runs, func(a, b *run) bool { return a.id == b.id })
 }
@@ -83,7 +87,7 @@ func (g *ring) write(fill func(*run)) {
 	s := &g.slots[(g.written.Add(1)-1)%uint64(len(g.slots))]
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.full = false // stands if an error's own method panics in fill
+	s.full = false // stands if fill panics
 	fill(&s.run)
 	s.full = true
 }
@@ -105,9 +109,7 @@ func (g *ring) each(fn func(*run)) {
 func (g *ring) find(match func(*run) bool) (runs []*run) {
 	g.each(func(r *run) {
 		if match(r) {
-			clone := new(run)
-			r.copyTo(clone)
-			runs = append(runs, clone)
+			runs = append(runs, r.clone())
 		}
 	})
 	return runs

@@ -166,7 +166,8 @@ func TestAnErrorThatPanicsLeavesTheViewerWorking(t *testing.T) {
 	app := newApp(t, v, lifecycle.On(user, "x", fails(brokenError{}), lifecycle.Optional()))
 	require.NoError(t, app.Run(t.Context(), lifecycle.LineCustomer))
 	o := read[overview](t, v, "")
-	require.Empty(t, o.Recent.Runs)
+	require.Len(t, o.Recent.Runs, 1)
+	require.Equal(t, "optional_failure", o.Recent.Runs[0].Blame.Reason)
 	require.Equal(t, 1, o.Lines[0].Stages[0].Commands[0].Failures)
 }
 

@@ -9,11 +9,28 @@ import (
 func (v *Viewer) overview() *overview {
 	flights := v.plan.inFlight(func(*lifecycle.Flight) bool { return true })
 	o := &overview{
-		Since: v.since, Lines: v.plan.view(), InFlight: flights[:min(len(flights), maxFlights)], InFlightTotal: len(flights),
+		Since: v.since, InFlight: listed(flights), InFlightTotal: len(flights),
 		Recent: v.store.recent.list(), Slow: v.store.slow.list(), Failed: v.store.failed.list(), Once: v.store.once.list(),
 	}
-	o.Costs, o.Findings = rank(o.Lines), findings(flights, o.Recent, o.Slow, o.Failed, o.Once)
+	o.Lines, o.Routes = v.plan.view()
+	o.Costs = rankCommands(o.Lines)
+	var latest []runSummary
+	o.Causes, latest, o.ForgottenCauses = v.store.causes.list()
+	o.Findings = findings(flights, slices.Concat(o.Recent.Runs, o.Slow.Runs, o.Failed.Runs, o.Once.Runs, latest))
 	return o
+}
+
+// narrow leaves only what is known to be about one route. Shares stay those of the whole.
+func (o *overview) narrow(route string) {
+	o.Findings = slices.DeleteFunc(o.Findings, func(f finding) bool { return f.Route != route })
+	o.Causes = slices.DeleteFunc(o.Causes, func(c causeCost) bool { return c.Route != route })
+	o.Routes = slices.DeleteFunc(o.Routes, func(r routeView) bool { return r.Route != route })
+	o.InFlight = slices.DeleteFunc(o.InFlight, func(f flightView) bool { return f.Route != route })
+	o.InFlightTotal, o.Costs, o.Lines = len(o.InFlight), []cost{}, []lineView{}
+	for _, list := range []*runList{&o.Recent, &o.Slow, &o.Failed, &o.Once} {
+		list.Runs = slices.DeleteFunc(list.Runs, func(r runSummary) bool { return r.Route != route })
+		list.Total = uint64(len(list.Runs))
+	}
 }
 
 func (v *Viewer) lookUpRun(id uint64) *lookup {
@@ -31,10 +48,10 @@ func (v *Viewer) lookUpTrace(id lifecycle.TraceID) *lookup {
 			runs = append(runs, r)
 		}
 	}
-	return v.lookUp(runs, flights[:min(len(flights), maxFlights)])
+	return v.lookUp(runs, listed(flights))
 }
 
-func (f *flightView) is(r *run) bool { return f.Line == r.line && f.Start.Equal(r.start) }
+func (f *flightView) is(r *run) bool { return f.Line == r.line.name && f.Start.Equal(r.start) }
 
 func (v *Viewer) lookUp(runs []*run, flights []flightView) *lookup {
 	found := &lookup{Runs: []runView{}, InFlight: flights}
@@ -50,12 +67,15 @@ func (v *Viewer) lookUp(runs []*run, flights []flightView) *lookup {
 
 func (r *run) summary() runSummary {
 	s := runSummary{
-		ID: r.id, Line: r.line, TraceID: r.trace.ID.String(), Method: r.method, Path: string(r.path), Route: r.route,
+		ID: r.id, Line: r.line.name, TraceID: r.trace.ID.String(), Method: r.method, Path: r.textOf(r.path), Route: r.route,
 		Status: r.status, Start: r.start, Duration: millis(r.duration), Outcome: r.outcome.String(), Blame: r.blame(),
+		RPCCode: r.rpcCode, ServerFault: r.serverFault, OverBudget: r.slow != nil, err: firstLine(r.errorOf(&r.timing)),
 	}
-	end := r.end
+	if r.slow != nil {
+		s.Cause, s.slowBlame = r.slow.cause, r.blameOn(r.slow.command, reasonBudget)
+	}
+	end := max(r.end, r.cleanup.end)
 	for i := range r.stages {
-		s.OverBudget = s.OverBudget || r.stages[i].overrun() > 0
 		end = max(end, r.stages[i].end)
 	}
 	s.ended = r.start.Add(end)
@@ -64,53 +84,46 @@ func (r *run) summary() runSummary {
 
 func (r *run) view() runView {
 	view := runView{
-		runSummary: r.summary(), End: millis(r.end), FirstByte: millis(r.firstByte), Streamed: r.streamed, Error: r.err,
-		Clearing: r.id == 0, TraceKept: r.trace.Kept, Stages: []stageRun{}, DroppedSteps: r.droppedSteps,
+		runSummary: r.summary(), End: millis(r.end), FirstByte: millis(r.firstByte), Streamed: r.streamed, Error: r.errorOf(&r.timing),
+		Clearing: r.id == 0, TraceKept: r.trace.Kept, Stages: []stageRun{}, Client: r.onClient(), Queued: millis(r.queued),
+		DroppedSteps: r.droppedSteps, DroppedCalls: r.droppedCalls, DroppedAnnotations: r.droppedAnnotations,
+	}
+	if r.slow != nil {
+		view.Stack = r.slow.stack
+	}
+	if r.cleanup.outcome != lifecycle.OutcomeSkipped {
+		view.Cleanup = &cleanupRun{r.cleanup.interval(), r.errorOf(&r.cleanup)}
 	}
 	for i := range r.stages {
-		s := &r.stages[i]
-		if s.from == s.to || view.Clearing && s.name == lifecycle.StageClear {
+		s, name := &r.stages[i], r.line.stages[i].name
+		if s.from == s.to || view.Clearing && name == lifecycle.StageClear {
 			continue
 		}
-		sv := stageRun{Stage: s.name, interval: s.interval(), Budget: millis(s.budget), OverBudget: s.overrun() > 0}
+		sv := stageRun{Stage: name, interval: s.interval(), Budget: millis(s.budget), OverBudget: s.overrun() > 0}
 		for k := s.from; k < s.to; k++ {
-			c := &r.commands[k]
-			cv := commandRun{commandName: nameOf(c.plan), interval: c.interval(), Optional: c.plan.Optional, Error: c.err, Steps: r.stepsOf(k)}
-			if k == s.blocker && c.outcome != lifecycle.OutcomeSkipped {
-				cv.Blocker, cv.Blocking = true, millis(s.blocking)
-			}
-			sv.Commands = append(sv.Commands, cv)
+			sv.Commands = append(sv.Commands, r.viewCommand(s, k))
 		}
 		view.Stages = append(view.Stages, sv)
 	}
 	return view
 }
 
-// stepsOf lists a command's steps, each before those inside it. One whose parent
-// was not stored hangs under the command.
-func (r *run) stepsOf(command int) []stepRun {
-	children, stored := map[int][]*step{}, map[int]bool{}
-	for i := range r.steps {
-		if s := &r.steps[i]; s.command == command {
-			parent := s.parent
-			if !stored[parent] {
-				parent = -1
-			}
-			children[parent], stored[s.index] = append(children[parent], s), true
-		}
+func (r *run) viewCommand(s *stage, index int) commandRun {
+	c, plan := &r.commands[index], r.planOf(index)
+	view := commandRun{
+		commandName: nameOf(plan), interval: c.interval(), Optional: plan.Optional, Error: r.errorOf(&c.timing), Client: c.onClient(),
+		Steps: r.stepsOf(index), Calls: r.callsOf(index), Annotations: r.annotationsOf(index),
+		caused: r.slow != nil && r.slow.command == index,
 	}
-	steps := []stepRun{}
-	var walk func(parent, depth int)
-	walk = func(parent, depth int) {
-		for _, s := range children[parent] {
-			steps = append(steps, stepRun{Step: s.name, Depth: depth, interval: s.interval(), Error: s.err})
-			walk(s.index, depth+1)
-		}
+	if index == s.blocker && c.outcome != lifecycle.OutcomeSkipped {
+		view.Blocker, view.Blocking = true, millis(s.blocking)
 	}
-	walk(-1, 0)
-	return steps
+	return view
 }
 
 func (t *timing) interval() interval {
 	return interval{millis(t.begin), millis(t.end), millis(t.duration), t.outcome.String()}
 }
+
+// onClient is the time that no budget counts: waiting for the client, or streaming to it.
+func (t *timing) onClient() millis { return millis(max(t.end-t.begin-t.duration, 0)) }

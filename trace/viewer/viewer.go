@@ -1,9 +1,9 @@
 // Package viewer shows what a [lifecycle.Runner] does on a page of its own, with
-// no collector or tracing back end: which command is slow, failing or stuck, and
-// any recent run as a waterfall.
+// no collector or tracing back end: which route is slow, failing or stuck and why,
+// and any recent run as a waterfall.
 //
 // A [Viewer] is given to [lifecycle.Observe] and mounted on any path. It denies
-// every request until [Allow] gives it a rule. Its memory is fixed, and it starts
+// every request until [Allow] gives it a rule. Its memory is bounded, and it starts
 // no goroutine.
 //
 // The package imports neither OpenTelemetry nor Prometheus.
@@ -77,7 +77,7 @@ func New(opts ...Option) *Viewer {
 func (v *Viewer) Attach(h *lifecycle.Hooks) {
 	line := v.plan.merge(h.Plan(), h.InFlight())
 	h.OnLineEnd(func(rec *lifecycle.Record) {
-		line.countLine(rec)
+		line.countLine(rec, &v.plan.routes)
 		v.store.addClearing(line, rec)
 	})
 	h.OnEnd(func(rec *lifecycle.Record) {
