@@ -1,5 +1,6 @@
 // Shop is a small shop made of modules that do not know each other. It calls a
 // second service, inventory, which it also runs unless it is told where one is.
+// Its /orders page is a plain handler, to show what a service without modules gets.
 package main
 
 import (
@@ -18,6 +19,7 @@ import (
 	"github.com/stageline/stageline/examples/shop/internal/catalog"
 	"github.com/stageline/stageline/examples/shop/internal/faults"
 	"github.com/stageline/stageline/examples/shop/internal/inventory"
+	"github.com/stageline/stageline/examples/shop/internal/orders"
 	"github.com/stageline/stageline/examples/shop/internal/pages"
 	"github.com/stageline/stageline/examples/shop/internal/recommendations"
 	"github.com/stageline/stageline/examples/shop/internal/region"
@@ -26,6 +28,7 @@ import (
 	"github.com/stageline/stageline/exporters"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
+	"github.com/stageline/stageline/stacks"
 	"github.com/stageline/stageline/trace/viewer"
 )
 
@@ -70,10 +73,16 @@ func runShop(ctx context.Context) (err error) {
 		defer func() { err = errors.Join(err, stop()) }()
 	}
 
+	sampler, err := newSampler(shop.tel)
+	if err != nil {
+		return err
+	}
+	defer sampler.Shutdown()
+
 	board := new(faults.Board)
 	view := newViewer()
 	err = shop.wire(
-		lifecycle.Observe(view),
+		lifecycle.Observe(view, sampler),
 		session.Module(board),
 		region.Module(board),
 		pages.Module(),
@@ -88,6 +97,15 @@ func runShop(ctx context.Context) (err error) {
 		return err
 	}
 
+	// A Runner with no commands, as a service has that has changed only one line.
+	plain, err := lifecycle.New(lifecycle.Observe(shop.tel, view, sampler))
+	if err != nil {
+		return err
+	}
+	book := &orders.Book{Inventory: stockURL, Client: &http.Client{Transport: &http.Transport{}, Timeout: 5 * time.Second}}
+	defer book.Client.CloseIdleConnections()
+	shop.mux.Handle("/orders", httpline.Wrap(plain, book.Handler(), httpline.ServerTiming(everyone)))
+
 	site := pages.Site{Board: board}
 	shop.mux.Handle("/", httpline.Wrap(shop.app, site.Handler(), httpline.ServerTiming(everyone), httpline.OnError(site.Error)))
 	shop.mux.Handle("/faults", http.NewCrossOriginProtection().Handler(http.HandlerFunc(site.Faults)))
@@ -101,8 +119,19 @@ func runShop(ctx context.Context) (err error) {
 		defer stop()
 		visitors.Go(func() { traffic.Send(ctx, shop.url) })
 	}
-	fmt.Printf("  shop     %s/\n  viewer   %[1]s/debug/lifecycle/\n  metrics  %[1]s/metrics\n  timings  curl -si %[1]s/products/1 | grep -i server-timing\n", shop.url)
+	fmt.Printf("  shop     %s/\n  orders   %[1]s/orders\n  viewer   %[1]s/debug/lifecycle/\n  metrics  %[1]s/metrics\n  timings  curl -si %[1]s/products/1 | grep -i server-timing\n", shop.url)
 	return shop.serve(ctx)
+}
+
+// newSampler names the causes of slow requests. A real service needs no
+// stacks.Application: here it keeps the stand-ins for libraries, faults and fakedb,
+// from counting as the shop's own code.
+func newSampler(tel *exporters.Telemetry) (*stacks.Sampler, error) {
+	var own []string
+	for _, name := range []string{"audit", "catalog", "inventory", "orders", "pages", "recommendations", "region", "session"} {
+		own = append(own, "github.com/stageline/stageline/examples/shop/internal/"+name)
+	}
+	return stacks.New(stacks.Application(own...), stacks.Registry(tel.Registry()))
 }
 
 func newViewer() *viewer.Viewer {

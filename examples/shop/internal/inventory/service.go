@@ -13,6 +13,8 @@ import (
 	"github.com/stageline/stageline/lifecycle/httpline"
 )
 
+const deliveryDays = 2
+
 // Service is an application made of modules alone: it has no handler to wrap.
 func Service() lifecycle.Option {
 	count := lifecycle.NewToken[int]("count")
@@ -22,6 +24,16 @@ func Service() lifecycle.Option {
 				return err
 			}
 			return count.Set(ctx, int(crc32.ChecksumIEEE([]byte(lifecycle.Param(ctx, "id")))%40)+1)
+		}),
+		lifecycle.Action("GET /delivery", "estimate", func(ctx context.Context) error {
+			took := 5 * time.Millisecond
+			if httpline.Request(ctx).URL.Query().Get("slow") == "true" {
+				took = 850 * time.Millisecond
+			}
+			if err := faults.Pause(ctx, took); err != nil {
+				return err
+			}
+			return count.Set(ctx, deliveryDays)
 		}),
 		lifecycle.On(lifecycle.StageGeneratePage, "answer", func(ctx context.Context) error {
 			n, err := count.Get(ctx)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/stageline/stageline/examples/shop/internal/faults"
 	"github.com/stageline/stageline/examples/shop/internal/model"
+	"github.com/stageline/stageline/examples/shop/internal/orders"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
 )
@@ -52,6 +53,7 @@ type view struct {
 	TraceID        string
 	Board          *faults.Board
 	Modules, Modes []string
+	Switches       []orders.Switch
 }
 
 // Handler is an ordinary router, as an application would have had before.
@@ -115,6 +117,7 @@ func (s Site) Faults(w http.ResponseWriter, r *http.Request) {
 
 func (s Site) render(ctx context.Context, w http.ResponseWriter, status int, v view) {
 	v.TraceID, v.Board, v.Modules, v.Modes = lifecycle.Current(ctx).TraceID().String(), s.Board, faults.Modules, faults.Modes
+	v.Switches = orders.Switches
 	var page bytes.Buffer
 	if err := lifecycle.Step(ctx, "render", func(context.Context) error { return layout.Execute(&page, v) }); err != nil {
 		slog.ErrorContext(ctx, "could not render a page", "error", err)

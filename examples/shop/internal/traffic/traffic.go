@@ -18,7 +18,7 @@ const (
 
 var paths = []string{
 	"/", "/", "/", "/", "/", "/", "/products/1", "/products/2", "/products/3", "/products/4",
-	"/products/5", "/products/6", "/products/1", "/p/2", "/products/404",
+	"/products/5", "/products/6", "/products/1", "/p/2", "/products/404", "/orders",
 }
 
 // Send requests pages of the shop at base, five a second, until ctx ends.
