@@ -126,7 +126,9 @@ func (r *Runner) dropSingleton(b *build) {
 	b.closed, b.retry = true, b.retry && s.builds[b.key] == b
 	s.mu.Unlock()
 	defer s.forget(b)
-	own.close(context.Background(), func(_ Outcome, err error) { b.err = join(b.err, err) })
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	own.close(ctx, func(_ Outcome, err error) { b.err = join(b.err, err) })
 }
 
 // hideSingletons sends every asker through the scope, which knows what has been cleaned up.

@@ -25,7 +25,9 @@ type follower struct {
 	mu       sync.Mutex
 	leader   context.Context // nil if there is none
 	unfollow func() bool
-	led      atomic.Bool // whether leader is set, so that most calls take no lock
+	// lastDeadline is that of the leader at the moment when f ended.
+	lastDeadline time.Time
+	led          atomic.Bool // whether leader is set, so that most calls take no lock
 }
 
 // start makes f a context with the values of values, and none of its cancellation.
@@ -92,14 +94,18 @@ func (f *follower) catchUp() {
 }
 
 func (f *follower) stop(err, cause error) {
-	switch {
-	case f.Context.Err() != nil:
-	case errors.Is(err, context.DeadlineExceeded):
-		f.expiry.expire(f.leader, cause)
-	default:
+	defer f.dropLeader()
+	if f.Context.Err() != nil {
+		return
+	}
+	if f.leader != nil {
+		f.lastDeadline, _ = f.leader.Deadline()
+	}
+	if errors.Is(err, context.DeadlineExceeded) {
+		f.expiry.expire(cause)
+	} else {
 		f.cancel(cause)
 	}
-	f.dropLeader()
 }
 
 // dropLeader also keeps a singleton from holding on to the request that asked for it.
@@ -117,10 +123,7 @@ func (f *follower) Deadline() (time.Time, bool) {
 	if f.leader != nil {
 		return f.leader.Deadline()
 	}
-	if e := f.expiry.expired.Load(); e != nil {
-		return e.Deadline()
-	}
-	return time.Time{}, false
+	return f.lastDeadline, !f.lastDeadline.IsZero()
 }
 
 // Done asks the leader first, as Err does, because the news of its end comes on
@@ -144,15 +147,9 @@ type expiry struct {
 	expired atomic.Pointer[struct{ context.Context }]
 }
 
-// expire ends the child before it returns. leader may be nil.
-func (e *expiry) expire(leader context.Context, cause error) {
-	at := time.Now()
-	if leader != nil {
-		if deadline, ok := leader.Deadline(); ok && deadline.Before(at) {
-			at = deadline
-		}
-	}
-	ctx, cancel := context.WithDeadlineCause(context.WithoutCancel(e.values), at, cause)
+// expire ends the child before it returns.
+func (e *expiry) expire(cause error) {
+	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(e.values), 0, cause)
 	defer cancel() // it has expired already
 	e.expired.Store(&struct{ context.Context }{ctx})
 	close(e.done)

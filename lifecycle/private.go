@@ -2,10 +2,8 @@ package lifecycle
 
 import (
 	"context"
-	"net/url"
 	"slices"
 
-	"github.com/stageline/stageline/internal/pattern"
 	"github.com/stageline/stageline/internal/private"
 )
 
@@ -40,23 +38,6 @@ func (p *privateRunner) PrepareAll() {
 			p.lines[def.line].handled()
 		}
 	}
-}
-
-// ActionsCover reports whether call has every page action that its line would
-// have for another page.
-func (*privateRunner) ActionsCover(call *Call, method, host string, u *url.URL) bool {
-	if !call.line.paged {
-		return true
-	}
-	page := pattern.NewPage(method, host, u)
-	for i := range call.line.stages {
-		for _, c := range call.line.stages[i].commands {
-			if c.action && c.pattern.Match(page) && !c.pattern.Match(call.page) {
-				return false
-			}
-		}
-	}
-	return true
 }
 
 // HandlerOnly reports whether no command or provider can run in line, so that

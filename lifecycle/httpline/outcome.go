@@ -62,8 +62,8 @@ func (x *exchange) flaw() error {
 		return fmt.Errorf("the handler broke off its answer: %w", http.ErrAbortHandler)
 	case w.err != nil:
 		return fmt.Errorf("the answer could not be written: %v", w.err) //nolint:errorlint // Wrapped, it could mean that the client left.
-	case w.isShort():
-		return fmt.Errorf("the answer ended after %d of the %d bytes of its Content-Length", w.size, w.declared)
+	case w.hasWrongLength():
+		return fmt.Errorf("the answer has %d bytes, and its Content-Length says %d", w.size, w.declared)
 	case x.request.Method == http.MethodPost:
 		return grpcFailure(w.Header())
 	}

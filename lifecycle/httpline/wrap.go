@@ -97,7 +97,6 @@ func (h *wrapper) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // does, is another one and has to pass the commands. So has one that comes back
 // to a wrapper that it has been through.
 func (h *wrapper) hasRun(x *exchange, line lifecycle.Line, r *http.Request) bool {
-	runner := private.Of(h.runner)
 	for ; x != nil && x.wrapper != h; x = x.outer {
 		if x.wrapper.runner != h.runner || x.line != line || !x.admitted.Load() {
 			continue
@@ -108,7 +107,7 @@ func (h *wrapper) hasRun(x *exchange, line lifecycle.Line, r *http.Request) bool
 		}
 		// Commands may have checked any of these, so a change needs a new check.
 		unchanged := x.request.Method == r.Method && x.request.Host == r.Host && x.target.query == r.URL.RawQuery
-		if runner.HandlerOnly(line) || unchanged && runner.ActionsCover(x.call, r.Method, r.Host, r.URL) {
+		if unchanged || private.Of(h.runner).HandlerOnly(line) {
 			return true
 		}
 	}

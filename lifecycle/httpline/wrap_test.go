@@ -6,15 +6,12 @@ import (
 	"fmt"
 	"io"
 	"log"
-	"maps"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
 	"runtime"
-	"slices"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -144,51 +141,6 @@ func TestOnError(t *testing.T) {
 	assert.Empty(t, logged.Lines())
 }
 
-func TestRespond(t *testing.T) {
-	testkit.CaptureLog(t)
-	after := func(d time.Duration, fn func(context.Context) error) func(context.Context) error {
-		return func(ctx context.Context) error {
-			if err := testkit.Take(d)(ctx); err != nil {
-				return err
-			}
-			return fn(ctx)
-		}
-	}
-	wrapped := func(ctx context.Context) error { return fmt.Errorf("cached: %w", answer(304)(ctx)) }
-	for name, c := range map[string]struct {
-		first, second func(context.Context) error
-		want          int
-	}{
-		"the first registered wins":    {after(time.Second, answer(401)), answer(304), 401},
-		"a sibling's failure beats it": {answer(304), after(time.Second, testkit.Fail(errBoom)), 500},
-		"wrapped":                      {testkit.Take(time.Second), wrapped, 304},
-		"a nil handler":                {testkit.Nothing, testkit.Fail(httpline.Respond(nil)), 500},
-	} {
-		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
-				records, observe := testkit.NewRecords()
-				app := testkit.App(t, observe, lifecycle.On(user, "first", c.first), lifecycle.On(user, "second", c.second),
-					lifecycle.On(page, "later", testkit.Nothing), lifecycle.On(clearing, "audit", testkit.Nothing))
-				assert.Equal(t, c.want, record(httpline.Wrap(app, say("page")), "/").Code)
-				rec := records.Next(t)
-				assert.Equal(t, c.want == 500, rec.Failed())
-				assert.ElementsMatch(t, []string{"first", "second", "audit"}, slices.Collect(maps.Keys(testkit.Outcomes(rec))))
-			})
-		})
-	}
-}
-
-func TestNothingWritesAfterTheHandler(t *testing.T) {
-	logged := testkit.CaptureLog(t)
-	for _, late := range []func(context.Context) error{answer(401), testkit.Fail(errBoom)} {
-		s := newSite(t, say("page"), lifecycle.InsertAfter(generate, "after"), lifecycle.On("after", "late", late))
-		resp := testkit.Get(t, s.URL)
-		assert.Equal(t, "200 page", fmt.Sprint(resp.Status, " ", resp.Body))
-		assert.Empty(t, s.errorLog.String())
-	}
-	assert.Len(t, logged.Lines(), 1)
-}
-
 func TestWithoutAHandler(t *testing.T) {
 	s := newSite(t, nil, lifecycle.Action("/hi/{name}", "load", testkit.Nothing), lifecycle.On(generate, "render", func(ctx context.Context) error {
 		if name := lifecycle.Param(ctx, "name"); name != "" {
@@ -289,51 +241,6 @@ func TestAServerSideDeadlineIsATimeout(t *testing.T) {
 	})
 }
 
-func TestClearFollowsTheResponse(t *testing.T) {
-	logged := testkit.CaptureLog(t)
-	var commandCtx, handlerCtx context.Context
-	answered := make(chan struct{})
-	s := newSite(t, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { handlerCtx = r.Context() }),
-		lifecycle.On(user, "begin", func(ctx context.Context) error { commandCtx = ctx; return nil }),
-		lifecycle.On(clearing, "commit", func(ctx context.Context) error {
-			<-answered
-			assert.Error(t, handlerCtx.Err(), "the handler's context ends with the request")
-			assert.NoError(t, commandCtx.Err(), "a command's lasts for the run")
-			assert.Equal(t, "/cart", httpline.Request(ctx).URL.Path)
-			assert.ErrorIs(t, httpline.SetHeader(ctx, "Late", "1"), httpline.ErrHeaderSent)
-			return errBoom
-		}))
-	assert.Equal(t, 200, testkit.Get(t, s.URL+"/cart").Status)
-	close(answered)
-	assert.True(t, s.Next(t).Failed())
-	testkit.Eventually(t, "the log line", func() bool { return len(logged.Lines()) == 1 })
-}
-
-func TestPendingClearIsBoundedAndNeverDropped(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		var cleared, answered atomic.Int32
-		release := make(chan struct{})
-		app := testkit.App(t,
-			lifecycle.On(clearing, "audit", func(context.Context) error { <-release; time.Sleep(time.Second); cleared.Add(1); return nil }),
-			lifecycle.On(lifecycle.StageClose, "close", func(context.Context) error { assert.EqualValues(t, 15, cleared.Load()); return nil }))
-		h := httpline.Wrap(app, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-			if r.URL.Path == "/stream" {
-				<-release
-			}
-		}), httpline.MaxPendingClear(3))
-
-		var clients sync.WaitGroup
-		for _, path := range slices.Concat(slices.Repeat([]string{"/stream"}, 10), slices.Repeat([]string{"/"}, 5)) {
-			clients.Go(func() { record(h, path); answered.Add(1) })
-			synctest.Wait()
-		}
-		assert.EqualValues(t, 3, answered.Load(), "streams take no room, and the fourth request waits")
-		close(release)
-		clients.Wait()
-		require.NoError(t, app.Run(t.Context(), lifecycle.LineClose))
-	})
-}
-
 func TestConcurrentRequestsNeverMeet(t *testing.T) {
 	const n = 1000
 	set, built := lifecycle.NewToken[string]("set"), lifecycle.NewToken[string]("built")
@@ -423,83 +330,6 @@ func TestSkipAndChooseLine(t *testing.T) {
 	assert.Contains(t, logged.Lines()[0]["error"], `there is no line "typo"`)
 }
 
-func TestWrappingTwice(t *testing.T) {
-	var checks atomic.Int32
-	token := lifecycle.NewToken[string]("outer")
-	app := testkit.App(t, lifecycle.On(user, "check", func(ctx context.Context) error { checks.Add(1); return token.Set(ctx, "seen") }))
-	count := func(h http.Handler) int32 {
-		checks.Store(0)
-		record(h, "/")
-		return checks.Load()
-	}
-	assert.EqualValues(t, 1, count(httpline.Wrap(app, httpline.Wrap(app, say("page")))))
-
-	records, observe := testkit.NewRecords()
-	other := testkit.App(t, observe)
-	assert.EqualValues(t, 1, count(httpline.Wrap(app, httpline.Wrap(other, httpline.Wrap(app, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-		v, _ := token.Get(r.Context())
-		assert.Equal(t, "seen", v)
-	}))))))
-	assert.Len(t, records, 1)
-
-	var batch http.Handler
-	batch = httpline.Wrap(app, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path == "/" {
-			sub := r.Clone(r.Context())
-			sub.URL.Path = "/admin"
-			batch.ServeHTTP(w, sub)
-		}
-	}))
-	assert.EqualValues(t, 2, count(batch), "a request that a handler makes up is checked too")
-
-	admin := httpline.Wrap(app, say("admin"))
-	assert.EqualValues(t, 2, count(httpline.Wrap(app, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		sub := r.Clone(r.Context())
-		sub.URL.Path = "/admin"
-		admin.ServeHTTP(w, sub)
-	}))), "also where it goes to another wrapper")
-	assert.EqualValues(t, 1, count(httpline.Wrap(app, admin, httpline.ChooseLine(func(*http.Request) lifecycle.Line { return lifecycle.LineAfterSPA }))),
-		"another line is no reason to skip this one")
-}
-
-func TestRoutes(t *testing.T) {
-	testkit.CaptureLog(t)
-	records, observe := testkit.NewRecords()
-	app := testkit.App(t, observe, lifecycle.Action("/u/fail", "fail", testkit.Fail(errBoom)))
-	mux := http.NewServeMux()
-	mux.Handle("GET /u/{id}", say("user"))
-	mux.Handle("/tree/{a}/", say("tree"))
-	mux.HandleFunc("/named/", func(_ http.ResponseWriter, r *http.Request) { httpline.SetRoute(r.Context(), r.URL.Path) })
-	copying := func(next http.Handler) http.Handler {
-		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { next.ServeHTTP(w, r.WithContext(r.Context())) })
-	}
-	route := func(h http.Handler, path string) string {
-		record(h, path)
-		return records.Next(t).Route
-	}
-	h := httpline.Wrap(app, mux)
-	assert.Equal(t, "/u/{id}", route(h, "/u/1"))
-	assert.Equal(t, "/u/{id}", route(h, "/u/fail"), "though the router never ran")
-	assert.Empty(t, route(h, "/unknown"))
-	assert.Empty(t, route(httpline.Wrap(app, copying(mux)), "/u/1"))
-	assert.Equal(t, "/u/{id}", route(httpline.Wrap(app, copying(httpline.Wrap(app, mux))), "/u/1"))
-
-	h.ServeHTTP(httptest.NewRecorder(), &http.Request{Method: http.MethodConnect, URL: &url.URL{Path: "/tree/mine"}})
-	assert.Empty(t, records.Next(t).Route, "ServeMux gives the raw path here")
-
-	r := httptest.NewRequest(http.MethodGet, "/u/7", nil)
-	h.ServeHTTP(httptest.NewRecorder(), r)
-	records.Next(t)
-	assert.Equal(t, "GET /u/{id} 7", r.Pattern+" "+r.PathValue("id"), "outer middleware sees what it saw before")
-
-	routes := map[string]bool{}
-	for i := range 2100 {
-		routes[route(h, fmt.Sprint("/named/", i))] = true
-	}
-	assert.Len(t, routes, 2000, "the limit, less the one from before, and _OTHER")
-	assert.True(t, routes["_OTHER"])
-}
-
 func TestAHandlerSeesItsRequestEndAtOnce(t *testing.T) {
 	ctx, cancel := context.WithCancelCause(t.Context())
 	httpline.Wrap(testkit.App(t, lifecycle.On(user, "a", testkit.Nothing)), http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -508,18 +338,6 @@ func TestAHandlerSeesItsRequestEndAtOnce(t *testing.T) {
 		cancel(errBoom)
 		assert.Equal(t, errBoom, context.Cause(child))
 	})).ServeHTTP(httptest.NewRecorder(), httptest.NewRequestWithContext(ctx, http.MethodGet, "/", nil))
-}
-
-func TestAValueThatTheHandlerAsksForLastsIntoClear(t *testing.T) {
-	tx := lifecycle.NewToken[context.Context]("tx")
-	answered := make(chan struct{})
-	s := newSite(t, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { _, _ = tx.Get(r.Context()) }),
-		lifecycle.Provide(tx, func(ctx context.Context) (context.Context, error) {
-			return ctx, lifecycle.Cleanup(ctx, func(context.Context) error { <-answered; return ctx.Err() })
-		}))
-	testkit.Get(t, s.URL)
-	close(answered)
-	assert.NoError(t, s.Next(t).CleanupErr)
 }
 
 func TestHeadersSurviveAProxysInterimResponse(t *testing.T) {

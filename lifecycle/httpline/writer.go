@@ -76,13 +76,13 @@ func (w *writer) hasBody() bool {
 		w.status != http.StatusNotModified && w.status != http.StatusSwitchingProtocols
 }
 
-// isShort reports whether the body lacks bytes that its header has promised.
-func (w *writer) isShort() bool {
+// hasWrongLength reports whether the body is not as long as its header has promised.
+func (w *writer) hasWrongLength() bool {
 	if w.status == 0 {
 		w.declared = contentLength(w.Header())
 	}
 	// Middleware further out that compresses takes the promise back.
-	return w.size < w.declared && w.hasBody() && len(w.Header()["Content-Length"]) > 0
+	return w.declared >= 0 && w.size != w.declared && w.hasBody() && len(w.Header()["Content-Length"]) > 0
 }
 
 // isSent reports whether the server has nothing left to send.
