@@ -152,7 +152,7 @@ func (t *Telemetry) build(ctx context.Context, e *env, cfg *config) (err error) 
 			return err
 		}
 	}
-	t.trace = trace.New(t.TracerProvider(), append([]trace.Option{trace.Propagator(t.propagator)}, cfg.trace...)...)
+	t.trace = t.newTraceObserver(cfg)
 	if t.metrics, err = metrics.New(t.registry, cfg.metrics...); err != nil {
 		return err
 	}

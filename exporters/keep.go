@@ -4,17 +4,64 @@ import (
 	"context"
 	"encoding/binary"
 	"math/rand/v2"
+	"slices"
 	"strings"
 
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	oteltrace "go.opentelemetry.io/otel/trace"
 
+	"github.com/stageline/stageline/internal/encoded"
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/internal/replay"
+	"github.com/stageline/stageline/internal/spandata"
+	"github.com/stageline/stageline/trace"
 )
 
+// NewTracerProvider is [sdktrace.NewTracerProvider] for a program that builds its
+// own provider. With it, slow and failed runs are kept, and the spans that other
+// libraries start inside a run reach its record and its kept trace.
+//
+// It installs [Sampler] around base, and [IDGenerator], in place of any in opts.
+// Inside a run that is not sampled, other libraries' spans are recorded but not
+// sampled: span processors see them, and then a sampled copy if the run is kept.
+func NewTracerProvider(base sdktrace.Sampler, opts ...sdktrace.TracerProviderOption) *sdktrace.TracerProvider {
+	return sdktrace.NewTracerProvider(append(slices.Clip(opts),
+		sdktrace.WithSampler(collectSampler{Sampler(base)}), sdktrace.WithIDGenerator(IDGenerator()), sdktrace.WithSpanProcessor(collector{}))...)
+}
+
+// newTraceObserver returns the observer for t's provider, on the route that cfg asks for.
+func (t *Telemetry) newTraceObserver(cfg *config) *trace.Observer {
+	o := trace.New(t.TracerProvider(), append([]trace.Option{trace.Propagator(t.propagator)}, cfg.trace...)...)
+	if t.traces == nil {
+		return o
+	}
+	private.Of(o).SetLimits(spandata.Limits{
+		ValueLength: t.limits.AttributeValueLengthLimit, ValueDepth: t.limits.AttributeValueDepthLimit,
+		Attrs: t.limits.AttributeCountLimit, Events: t.limits.EventCountLimit, Links: t.limits.LinkCountLimit,
+		EventAttrs: t.limits.AttributePerEventCountLimit, LinkAttrs: t.limits.AttributePerLinkCountLimit,
+	})
+	if !cfg.direct() {
+		return o
+	}
+	var sink encoded.Sink
+	if len(t.queues) > 0 {
+		sink = t.queues
+	}
+	sampler := t.sampler
+	keeper, keeps := sampler.(keepSampler)
+	if keeps {
+		sampler = keeper.base
+	}
+	// The samplers that the environment can name look at the parent and the trace id alone.
+	private.Of(o).EncodeTo(sink, func(parent context.Context, id oteltrace.TraceID) bool {
+		return sampler.ShouldSample(sdktrace.SamplingParameters{ParentContext: parent, TraceID: id}).Decision == sdktrace.RecordAndSample
+	}, keeps)
+	return o
+}
+
 // Sampler returns a sampler that decides as base does, and also lets through the
-// slow and failed runs that package trace replays. It is for a tracer provider of
-// your own, together with [IDGenerator]; [Setup] installs both.
+// slow and failed runs that package trace replays. It goes together with
+// [IDGenerator]; [Setup] and [NewTracerProvider] install both.
 //
 // A nil base is the SDK's default. If base is always off, on its own or as the
 // root of a parent-based sampler, off means off and nothing is replayed.
@@ -45,9 +92,9 @@ func (s keepSampler) ShouldSample(p sdktrace.SamplingParameters) sdktrace.Sampli
 
 func (s keepSampler) Description() string { return "KeepSlowRuns{" + s.base.Description() + "}" }
 
-// IDGenerator returns a generator of random ids that gives a replayed line's
-// span the id that it had, so that the kept spans of a service that it called
-// still hang under it. See [Sampler].
+// IDGenerator returns a generator of random ids that gives a replayed span the id
+// that it had, so that the kept spans of a service that it called still hang under
+// it. See [Sampler].
 func IDGenerator() sdktrace.IDGenerator { return idGenerator{} }
 
 type idGenerator struct{}

@@ -44,7 +44,8 @@ func (t *Telemetry) buildTraces(ctx context.Context, e *env, cfg *config, res *r
 	}
 	opts := []sdktrace.TracerProviderOption{
 		sdktrace.WithResource(res), sdktrace.WithRawSpanLimits(t.limits),
-		sdktrace.WithSampler(t.processor.counting(t.sampler)), sdktrace.WithIDGenerator(IDGenerator()),
+		sdktrace.WithSampler(t.processor.counting(collectSampler{t.sampler})), sdktrace.WithIDGenerator(IDGenerator()),
+		sdktrace.WithSpanProcessor(collector{}),
 	}
 	for _, p := range cfg.processors {
 		opts = append(opts, sdktrace.WithSpanProcessor(p))

@@ -55,7 +55,7 @@ func (call *Call) respond(winner *invocation, commands []invocation) {
 			tied = append(tied, commands[k].decl.plan)
 		}
 	}
-	ctx := &frame{Context: call.answerContext(), at: winner.at}
+	ctx := &frame{Context: call.traceCommand(call.answerContext(), winner.stage, winner.index), at: winner.at}
 	defer winner.unlabel(ctx.Context)
 	ctx.Context = winner.label(ctx.Context, call.clock-(winner.record.End-winner.record.Begin))
 	call.runAnswer(winner, func() error { return call.request.Responder.Respond(ctx, winner.answer, tied) })

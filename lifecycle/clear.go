@@ -58,7 +58,7 @@ func (call *Call) cleanUp(ctx context.Context) {
 		}
 		call.rec.Cleanup, call.rec.CleanupErr, call.err = timing, timing.Err, join(call.err, timing.Err)
 	}()
-	ctx = &frame{Context: ctx, at: call.root.at}
+	ctx = &frame{Context: call.traceCleanup(ctx, timing.Begin), at: call.root.at}
 	if closing {
 		call.runner.hideSingletons()
 		defer call.runner.singletons.close(ctx, report)

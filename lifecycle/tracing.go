@@ -2,6 +2,7 @@ package lifecycle
 
 import (
 	"context"
+	"time"
 
 	"github.com/stageline/stageline/internal/hook"
 )
@@ -44,6 +45,13 @@ func (o *observed) traceCommand(ctx context.Context, stage, command int) context
 func (o *observed) traceStep(ctx context.Context, s *StepRecord) context.Context {
 	if o.tracer != nil {
 		o.guard(func() { ctx = o.tracer.Step(ctx, s.Name, s.Begin) })
+	}
+	return ctx
+}
+
+func (o *observed) traceCleanup(ctx context.Context, begin time.Duration) context.Context {
+	if o.tracer != nil {
+		o.guard(func() { ctx = o.tracer.Cleanup(ctx, begin) })
 	}
 	return ctx
 }

@@ -3,9 +3,11 @@ package trace
 import (
 	"context"
 	"log/slog"
-	"net/http"
+	"sync"
+	"sync/atomic"
 	"time"
 
+	"go.opentelemetry.io/otel/attribute"
 	oteltrace "go.opentelemetry.io/otel/trace"
 
 	"github.com/stageline/stageline/internal/hook"
@@ -13,168 +15,210 @@ import (
 	"github.com/stageline/stageline/lifecycle"
 )
 
-// runTracer makes the spans of one run. A live run and a replayed one go through
-// the same code: a span that nobody started early is started when it is ended.
+// phase is how far a run has come. The spans of a phase are ended together.
+type phase uint8
+
+const (
+	phaseLine  phase = iota
+	phaseClear       // clear and the clean-ups
+	phaseEnded
+)
+
+// runTracer follows one run, and implements [hook.Tracer]. It is never pooled,
+// because a goroutine that the run leaves behind can reach it through its context.
 type runTracer struct {
 	*lineTracer
 	rec *lifecycle.Record
 
-	// What the line's span is started from, each time.
-	parent    context.Context
-	request   *lifecycle.Request // nil unless the line's span is a server span
-	userAgent string
-	link      oteltrace.SpanStartOption // to a caller that is not trusted
+	// parent is the context that the line's span is started in.
+	parent context.Context
+	// spanContext is that of the line's span, as callees see it.
+	spanContext oteltrace.SpanContext
+	request     *lifecycle.Request // nil unless the line's span stands for it
+	kind        oteltrace.SpanKind
+	userAgent   string
+	links       []oteltrace.Link     // to a caller that is not trusted
+	resultAttrs []attribute.KeyValue // those of the call's result
 
-	line  node
-	*tree // nil unless the run's spans are being made, so that other runs are smaller
+	live      bool // whether the provider's spans start with their parts
+	untraced  bool // whether the provider makes no spans at all
+	lineEnded bool
+	ticket    *replay.Ticket // nil unless the run was dropped and is to be kept
+
+	line     part
+	stages   []part // nil unless the run is live
+	commands []part
+	steps    []*stepPart
+	cleanup  *part
+	handler  [1]part // the memory of commands, in the many runs that have no other
+
+	// mu guards collected, each part's content, and changes of the phase.
+	mu        sync.Mutex
+	nowIn     atomic.Uint32
+	collected *collection
+
+	options *spanOptions // nil until the provider has made a span beneath the line's
 }
 
-// tree is the spans beneath the line's.
-type tree struct {
-	nodes []node // the stages, then all commands
-	steps []node
-
-	// A stage and its commands begin together, and often end together. Sharing
-	// one option among them, in a list that exists already, saves most allocations.
-	stampedAt time.Duration
-	stamp     oteltrace.SpanEventOption
-	starting  [1]oteltrace.SpanStartOption
-	ending    [1]oteltrace.SpanEndOption
-}
-
-type node struct {
-	ctx  context.Context
-	span oteltrace.Span
+type stepPart struct {
+	part
+	// under is the span of another library that the step began in, if there is one.
+	under oteltrace.SpanID
 }
 
 func (l *lineTracer) start(ctx context.Context, rec *lifecycle.Record, req *lifecycle.Request) (context.Context, hook.Tracer) {
-	t := &runTracer{lineTracer: l, rec: rec, parent: ctx}
-	if req != nil && req.HTTP != nil {
-		// A span of this process around the request is its server span already.
-		if outer := oteltrace.SpanContextFromContext(ctx); !outer.IsValid() || outer.IsRemote() {
-			t.serve(req)
-		}
+	t := &runTracer{lineTracer: l, rec: rec, parent: ctx, kind: oteltrace.SpanKindInternal}
+	if req != nil {
+		t.serve(req)
 	}
-	t.startLine(t.parent)
+	t.line = part{Context: t.parent, run: t, stage: -1, command: -1, step: -1}
+	if t.commands = t.handler[:]; t.position(len(rec.Stages), 0) > 1 {
+		t.commands = make([]part, t.position(len(rec.Stages), 0))
+	}
 
-	sc := t.line.span.SpanContext()
-	sampled := sc.IsSampled() && t.line.span.IsRecording()
-	rec.Trace = lifecycle.TraceRecord{ID: lifecycle.TraceID(sc.TraceID()), SpanID: sc.SpanID(), Sampled: sampled}
-	if sampled {
-		t.keepSpans()
+	var sampled bool
+	if l.direct != nil {
+		sampled = t.startDirect()
+	} else {
+		sampled = t.startWithProvider()
 	}
-	return t.line.ctx, t
+	t.line.id = t.spanContext.SpanID()
+	rec.Trace = lifecycle.TraceRecord{ID: lifecycle.TraceID(t.spanContext.TraceID()), SpanID: t.line.id, Sampled: sampled, Kept: sampled}
+	if t.untraced {
+		return t.line.Context, t
+	}
+	return &t.line, t
 }
 
-func (t *runTracer) at(offset time.Duration) oteltrace.SpanEventOption {
-	if t.stamp == nil || t.stampedAt != offset {
-		t.stampedAt, t.stamp = offset, oteltrace.WithTimestamp(t.rec.Start.Add(offset))
+func (t *runTracer) phase() phase { return phase(t.nowIn.Load()) } //nolint:gosec // It holds a phase.
+
+// advance ends the phases before next. Their pending spans take no more changes.
+func (t *runTracer) advance(next phase) {
+	if t.phase() < next {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.nowIn.Store(uint32(next))
 	}
-	return t.stamp
 }
 
-func (t *runTracer) startLine(ctx context.Context) {
-	room := borrow()
-	defer room.giveBack()
-	name, options := t.name, append(room.options[:0], oteltrace.WithTimestamp(t.rec.Start))
-	if t.request != nil {
-		name = methodName(t.rec.HTTP.Method)
-		options = append(options, serverKind, oteltrace.WithAttributes(t.appendSamplerAttrs(room.attrs[:0])...))
-	}
-	if t.link != nil {
-		options = append(options, t.link)
-	}
-	t.line.ctx, t.line.span = t.tracer.Start(ctx, name, options...)
-}
-
-func (t *runTracer) keepSpans() {
-	t.rec.Trace.Kept = true
-	t.tree = &tree{nodes: make([]node, t.position(len(t.rec.Stages), 0))}
-}
-
-// position is where a command's node is.
+// position is where a command's part is.
 func (t *runTracer) position(stage, command int) int {
-	at := len(t.rec.Stages) + command
 	for i := range stage {
-		at += len(t.rec.Stages[i].Commands)
+		command += len(t.rec.Stages[i].Commands)
 	}
-	return at
+	return command
 }
 
-func (t *runTracer) open(ctx context.Context, n *node, name string, begin time.Duration) context.Context {
-	n.ctx, n.span = t.tracer.Start(ctx, name, append(t.starting[:0], t.at(begin))...)
-	return n.ctx
+// begin starts p. It leaves the start of a live span to its caller.
+func (t *runTracer) begin(ctx context.Context, p *part, stage, command, step int) {
+	*p = part{
+		Context: ctx, run: t, id: newSpanID(), phase: t.phase(),
+		stage: int32(stage), command: int32(command), step: int32(step), //nolint:gosec // Small positions.
+	}
 }
 
-// Stage implements hook.Tracer.
+// Stage implements [hook.Tracer]. No code runs in a stage itself, so only a live one has a part.
 func (t *runTracer) Stage(ctx context.Context, stage int) context.Context {
-	if !t.rec.Trace.Sampled {
+	if !t.live {
 		return ctx
 	}
-	return t.openStage(ctx, stage)
+	s, p := &t.rec.Stages[stage], &t.stages[stage]
+	t.begin(ctx, p, stage, -1, -1)
+	t.goLive(p, string(s.Stage), t.startingAt(s.Begin)...)
+	return p
 }
 
-func (t *runTracer) openStage(ctx context.Context, stage int) context.Context {
-	s := &t.rec.Stages[stage]
-	return t.open(ctx, &t.nodes[stage], string(s.Stage), s.Begin)
-}
-
-// Command implements hook.Tracer.
+// Command implements [hook.Tracer].
 func (t *runTracer) Command(ctx context.Context, stage, command int) context.Context {
-	if !t.rec.Trace.Sampled {
+	p := &t.commands[t.position(stage, command)]
+	switch {
+	case t.untraced:
 		return ctx
+	case p.run != nil:
+		return p.enter(ctx)
 	}
-	return t.openCommand(ctx, stage, command)
+	t.begin(ctx, p, stage, command, -1)
+	if t.live {
+		c := &t.rec.Stages[stage].Commands[command]
+		if parent := &t.stages[stage]; ctx != context.Context(parent) && parent.live { // a handler has the request's context
+			p.Context = oteltrace.ContextWithSpan(ctx, parent.span)
+		}
+		t.goLive(p, c.Plan.Name, t.startingAt(c.Begin)...)
+	}
+	return p
 }
 
-func (t *runTracer) openCommand(ctx context.Context, stage, command int) context.Context {
-	c := &t.rec.Stages[stage].Commands[command]
-	if parent := t.nodes[stage]; ctx != parent.ctx && parent.span != nil { // a handler has the request's context
-		ctx = oteltrace.ContextWithSpan(ctx, parent.span)
-	}
-	return t.open(ctx, &t.nodes[t.position(stage, command)], c.Plan.Name, c.Begin)
-}
-
-// Step implements hook.Tracer.
+// Step implements [hook.Tracer].
 func (t *runTracer) Step(ctx context.Context, name string, begin time.Duration) context.Context {
-	if !t.rec.Trace.Sampled {
+	if t.untraced {
 		return ctx
 	}
-	// Not through open, whose lists belong to the run's goroutine.
-	ctx, span := t.tracer.Start(ctx, name, oteltrace.WithTimestamp(t.rec.Start.Add(begin)))
-	t.steps = append(t.steps, node{ctx, span})
-	return ctx
-}
-
-// Collect implements hook.Tracer.
-func (t *runTracer) Collect() {}
-
-// LineEnded implements hook.Tracer.
-func (t *runTracer) LineEnded([]slog.Attr) {
-	t.rec.Trace.KeepReason = keepReason(t.rec)
-	if t.line.span.IsRecording() {
-		t.endLine()
+	s := new(stepPart)
+	t.begin(ctx, &s.part, -1, -1, len(t.steps))
+	t.steps = append(t.steps, s)
+	if t.live {
+		// The shared options belong to the run's goroutine.
+		t.goLive(&s.part, name, oteltrace.WithTimestamp(t.rec.Start.Add(begin)))
+		return &s.part
 	}
-	if !t.rec.Trace.Sampled && t.rec.Trace.KeepReason != "" {
-		t.replay()
-	}
-}
-
-// Ended implements hook.Tracer.
-func (t *runTracer) Ended() {
-	if trace := &t.rec.Trace; trace.KeepReason == "" {
-		if trace.KeepReason = keepReason(t.rec); trace.KeepReason != "" && !trace.Sampled {
-			t.replay()
+	around := oteltrace.SpanFromContext(ctx)
+	if _, ours := around.(*pendingSpan); !ours {
+		switch sc := around.SpanContext(); {
+		case sc.TraceID() != t.spanContext.TraceID():
+			return ctx // the command has moved on to another trace, and its calls stay there
+		case sc.IsSampled() || around.IsRecording():
+			s.under = sc.SpanID()
 		}
 	}
-	t.endStages(true)
+	return &s.part
+}
+
+// Cleanup implements [hook.Tracer].
+func (t *runTracer) Cleanup(ctx context.Context, begin time.Duration) context.Context {
+	if t.untraced {
+		return ctx
+	}
+	t.cleanup = new(part)
+	t.begin(ctx, t.cleanup, -1, -1, -1)
+	if t.live {
+		t.goLive(t.cleanup, cleanupName, t.startingAt(begin)...)
+	}
+	return t.cleanup
+}
+
+// LineEnded implements [hook.Tracer].
+func (t *runTracer) LineEnded(attrs []slog.Attr) {
+	t.advance(phaseClear)
+	trace := &t.rec.Trace
+	t.lineEnded, t.resultAttrs, trace.KeepReason = true, appendLogAttrs(nil, "", attrs), keepReason(t.rec)
+	if t.line.live && !t.live {
+		t.endUnsampledLine()
+	}
+	if trace.Sampled || trace.KeepReason != "" && t.tryToKeep() {
+		t.export(phaseLine)
+	}
+}
+
+// Ended implements [hook.Tracer].
+func (t *runTracer) Ended() {
+	t.advance(phaseEnded)
+	defer t.releaseCollected()
+	trace := &t.rec.Trace
+	if trace.KeepReason == "" {
+		if trace.KeepReason = keepReason(t.rec); trace.KeepReason != "" && !trace.Sampled && t.tryToKeep() {
+			t.export(phaseLine)
+		}
+	}
+	if trace.Kept {
+		t.export(phaseClear)
+	}
 }
 
 func keepReason(rec *lifecycle.Record) lifecycle.KeepReason {
 	switch {
 	case rec.Failed():
 		return lifecycle.KeepFailure
-	case rec.HTTP != nil && rec.HTTP.Status >= http.StatusInternalServerError:
+	case rec.ServerFault:
 		return lifecycle.KeepStatus5xx
 	case rec.OverBudget():
 		return lifecycle.KeepBudget
@@ -182,95 +226,46 @@ func keepReason(rec *lifecycle.Record) lifecycle.KeepReason {
 	return ""
 }
 
-// replay makes the spans of a dropped run from its record, under the ids that
-// its log lines, its header and the services that it called have seen.
-func (t *runTracer) replay() {
+// tryToKeep reports whether a dropped run may be exported after all.
+func (t *runTracer) tryToKeep() bool {
+	if t.untraced {
+		return false
+	}
 	trace := &t.rec.Trace
-	if trace.ID == (lifecycle.TraceID{}) {
-		return
-	}
-	ctx := t.parent
-	if !oteltrace.SpanContextFromContext(ctx).IsValid() {
-		// A parent with a trace id and no span id gives a root span in that trace.
-		ctx = oteltrace.ContextWithSpanContext(ctx, oteltrace.NewSpanContext(oteltrace.SpanContextConfig{TraceID: oteltrace.TraceID(trace.ID)}))
-	}
-	ticket := &replay.Ticket{Allow: t.keep.Allow, SpanID: trace.SpanID}
-	t.startLine(replay.With(ctx, ticket))
-	trace.Refused = ticket.Refused()
-	if t.line.span.IsRecording() && t.line.span.SpanContext().IsSampled() {
-		t.keepSpans()
-		t.endLine()
+	t.ticket = &replay.Ticket{Allow: t.keep.Allow}
+	if t.direct != nil {
+		trace.Kept = t.direct.keeps && t.ticket.Admit()
 	} else {
-		t.line.span.End()
+		trace.Kept = t.restartLine()
+	}
+	trace.Refused = t.ticket.Refused()
+	return trace.Kept
+}
+
+// export hands on the spans of one phase.
+func (t *runTracer) export(of phase) {
+	switch {
+	case of == phaseClear && !t.clearRan():
+	case t.direct != nil:
+		t.encode(of)
+	default:
+		t.endWithProvider(of)
+	}
+	if !t.rec.Trace.Sampled {
+		t.replayCollected(of)
 	}
 }
 
-// endLine ends the line's span, and all beneath it but those of clear.
-func (t *runTracer) endLine() {
-	t.endStages(false)
-	t.describeLine(t.line.span)
-	t.end(t.line.span, &t.rec.Timing)
+func (t *runTracer) clearRan() bool {
+	if n := len(t.rec.Stages); n > 0 && phaseOf(&t.rec.Stages[n-1]) == phaseClear && t.rec.Stages[n-1].Outcome != lifecycle.OutcomeSkipped {
+		return true
+	}
+	return t.rec.Cleanup.Outcome != lifecycle.OutcomeSkipped
 }
 
-func (t *runTracer) end(span oteltrace.Span, timing *lifecycle.Timing) {
-	if t.tree == nil { // recorded by the provider, but not sampled
-		span.End(oteltrace.WithTimestamp(t.rec.Start.Add(timing.End)))
-		return
+func phaseOf(s *lifecycle.StageRecord) phase {
+	if s.Stage == lifecycle.StageClear {
+		return phaseClear
 	}
-	span.End(append(t.ending[:0], t.at(timing.End))...)
-}
-
-// endStages ends the spans of clear, or those of all other stages.
-func (t *runTracer) endStages(ofClear bool) {
-	if t.tree == nil {
-		return
-	}
-	chosen := func(s *lifecycle.StageRecord) bool { return (s.Stage == lifecycle.StageClear) == ofClear }
-	for i := range t.rec.Stages {
-		if s := &t.rec.Stages[i]; chosen(s) && s.Outcome != lifecycle.OutcomeSkipped {
-			t.endStage(i, s)
-		}
-	}
-	for i := range t.rec.Steps {
-		if s := &t.rec.Steps[i]; chosen(&t.rec.Stages[s.Stage]) {
-			t.endStep(i, s)
-		}
-	}
-}
-
-func (t *runTracer) endStage(i int, s *lifecycle.StageRecord) {
-	stage := &t.nodes[i]
-	if stage.span == nil {
-		t.openStage(t.line.ctx, i)
-	}
-	commands := t.nodes[t.position(i, 0):]
-	for k := range s.Commands {
-		c := &s.Commands[k]
-		if c.Outcome == lifecycle.OutcomeSkipped {
-			continue
-		}
-		if commands[k].span == nil {
-			t.openCommand(stage.ctx, i, k)
-		}
-		t.describeCommand(commands[k].span, i, c)
-		t.end(commands[k].span, &c.Timing)
-	}
-	t.describeStage(stage.span, i, s)
-	t.end(stage.span, &s.Timing)
-}
-
-func (t *runTracer) endStep(i int, s *lifecycle.StepRecord) {
-	if missing := i + 1 - len(t.steps); missing > 0 {
-		t.steps = append(t.steps, make([]node, missing)...)
-	}
-	step := &t.steps[i]
-	if step.span == nil {
-		parent := t.nodes[t.position(s.Stage, s.Command)]
-		if s.Parent >= 0 {
-			parent = t.steps[s.Parent]
-		}
-		t.open(parent.ctx, step, s.Name, s.Begin)
-	}
-	t.describeStep(step.span, s)
-	t.end(step.span, &s.Timing)
+	return phaseLine
 }

@@ -12,8 +12,10 @@ import (
 // goroutine, one call at a time, and the other methods from the run's own.
 type Tracer interface {
 	Stage(ctx context.Context, stage int) context.Context
+	// Command is called a second time for a command whose early answer is sent.
 	Command(ctx context.Context, stage, command int) context.Context
 	Step(ctx context.Context, name string, begin time.Duration) context.Context
+	Cleanup(ctx context.Context, begin time.Duration) context.Context
 	// Collect puts other libraries' spans into the record. It is called before the
 	// cause is decided: when the line ends, and again after clear.
 	Collect()
