@@ -6,17 +6,27 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"go.opentelemetry.io/otel/attribute"
+	oteltrace "go.opentelemetry.io/otel/trace"
 
 	"github.com/stageline/stageline/exporters"
 	"github.com/stageline/stageline/internal/testkit"
 )
 
+const (
+	tracesEndpoint = "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT"
+	insecure       = "OTEL_EXPORTER_OTLP_INSECURE"
+	compression    = "OTEL_EXPORTER_OTLP_COMPRESSION"
+	headers        = "OTEL_EXPORTER_OTLP_HEADERS"
+)
+
 func TestVariablesAsPeopleTypeThem(t *testing.T) {
 	const sampler = "OTEL_TRACES_SAMPLER"
 	for _, c := range []struct {
-		env      []string // $HTTP and $GRPC stand for the collector
+		env      []string // $HTTP, $GRPC and its $ADDR stand for the collector
 		spans    int
 		path     string
 		warnings int
@@ -37,12 +47,19 @@ func TestVariablesAsPeopleTypeThem(t *testing.T) {
 		{[]string{endpoint, "$HTTP", "OTEL_TRACES_EXPORTER", "jaeger", protocol, "http"}, 3, "/v1/traces", 2},
 		{[]string{endpoint, "$HTTP", sampler, "traceidratio", sampler + "_ARG", "0,5"}, 3, "/v1/traces", 1},
 		{[]string{endpoint, "$HTTP", sampler + "_ARG", "0", "OTEL_BSP_MAX_QUEUE_SIZE", "-1"}, 3, "/v1/traces", 2},
+		{[]string{endpoint, "jaeger:4318", tracesEndpoint, "$HTTP/v1/traces", protocol, "thrift", "OTEL_EXPORTER_OTLP_TRACES_PROTOCOL", "http/protobuf"}, 3, "/v1/traces", 0},
+		{[]string{endpoint, "$GRPC", protocol, "grpc", "OTEL_EXPORTER_OTLP_TRACES_PROTOCOL", "thrift"}, 3, "", 1},
+		{[]string{endpoint, "$GRPC/v1/traces", protocol, "grpc"}, 3, "", 1},
+		{[]string{endpoint, "$ADDR", protocol, "grpc", insecure, "TRUE"}, 3, "", 0},
+		{[]string{endpoint, "dns:///$ADDR", protocol, "grpc", insecure, "true", compression, "gzip"}, 3, "", 0},
+		{[]string{endpoint, "$GRPC", protocol, "grpc", insecure, "false"}, 3, "", 0},
+		{[]string{endpoint, "$HTTP", compression, "GZIP", "OTEL_EXPORTER_OTLP_TIMEOUT", "0", "OTEL_BSP_EXPORT_TIMEOUT", "0"}, 3, "/v1/traces", 0},
 	} {
 		t.Run(strings.Join(c.env, " "), func(t *testing.T) {
 			logged, collector := testkit.CaptureLog(t), testkit.NewCollector(t)
 			env := slices.Clone(c.env)
 			for i := range env {
-				env[i] = strings.NewReplacer("$HTTP", collector.HTTP, "$GRPC", collector.GRPC).Replace(env[i])
+				env[i] = strings.NewReplacer("$HTTP", collector.HTTP, "$GRPC", collector.GRPC, "$ADDR", strings.TrimPrefix(collector.GRPC, "http://")).Replace(env[i])
 			}
 			tel := setUp(t, env)
 			assert.Equal(t, env[1], os.Getenv(env[0]), "the environment is as it was")
@@ -56,13 +73,80 @@ func TestVariablesAsPeopleTypeThem(t *testing.T) {
 	}
 }
 
+func TestASettingThatCannotWorkWarnsOnceAndIsIgnored(t *testing.T) {
+	for name, values := range map[string][]string{
+		compression:                  {"zstd"},
+		insecure:                     {"yes"},
+		"OTEL_EXPORTER_OTLP_TIMEOUT": {"10s", "-1"},
+		headers:                      {"MARKER", "a b=MARKER", "key=MARKER%", "key=MARKER%0A"},
+
+		"OTEL_EXPORTER_OTLP_CERTIFICATE":        {"-----BEGIN MARKER", "env_test.go"},
+		"OTEL_EXPORTER_OTLP_CLIENT_KEY":         {"MARKER"},
+		"OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE": {"cert.pem"},
+
+		"OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE":        {"delta", "lowmemory"},
+		"OTEL_EXPORTER_OTLP_METRICS_DEFAULT_HISTOGRAM_AGGREGATION": {"base2_exponential_bucket_histogram"},
+		"OTEL_EXPORTER_OTLP_METRICS_PROTOCOL":                      {"http/json"},
+
+		"OTEL_METRICS_EXEMPLAR_FILTER":      {"always_on"},
+		"OTEL_METRIC_EXPORT_INTERVAL":       {"0", "1m"},
+		"OTEL_METRIC_EXPORT_TIMEOUT":        {"1.5"},
+		"OTEL_METRIC_EXPORT_MAX_BATCH_SIZE": {"0"},
+		"OTEL_BSP_SCHEDULE_DELAY":           {"0", "1s", "-5", "99999999999999"},
+		"OTEL_BSP_EXPORT_TIMEOUT":           {"30s"},
+		"OTEL_BSP_MAX_EXPORT_BATCH_SIZE":    {"0", "4k"},
+		"OTEL_ATTRIBUTE_COUNT_LIMIT":        {"many"},
+		"OTEL_SPAN_EVENT_COUNT_LIMIT":       {"-2"},
+		"OTEL_EXPORTER_JAEGER_ENDPOINT":     {"http://me:MARKER@jaeger"},
+		"OTEL_CONFIG_FILE":                  {"otel.yaml"},
+	} {
+		for _, value := range values {
+			t.Run(name+"="+value, func(t *testing.T) {
+				logged, c := testkit.CaptureLog(t), testkit.NewCollector(t)
+				tel := setUp(t, []string{endpoint, c.HTTP, "OTEL_METRICS_EXPORTER", "otlp", name, value}, exporters.Registry(prometheus.NewRegistry()))
+				runOnce(t, tel)
+				require.NoError(t, tel.Shutdown(t.Context()))
+				assert.Len(t, c.Spans(), 3)
+				assert.ElementsMatch(t, []string{"/v1/traces", "/v1/metrics"}, c.Paths())
+				require.Len(t, logged.Lines(), 1, logged.String())
+				assert.Equal(t, name, logged.Lines()[0]["name"])
+				assert.NotContains(t, logged.String(), "MARKER")
+			})
+		}
+	}
+}
+
+func TestTheGeneralLimitOnAttributesHoldsForEventsAndLinks(t *testing.T) {
+	c := testkit.NewCollector(t)
+	tel := setUp(t, []string{endpoint, c.HTTP, "OTEL_ATTRIBUTE_COUNT_LIMIT", "1", "OTEL_LINK_ATTRIBUTE_COUNT_LIMIT", "2", "OTEL_ATTRIBUTE_VALUE_LENGTH_LIMIT", "'3'"})
+	attrs := []attribute.KeyValue{attribute.String("a", "abcdef"), attribute.Int("b", 2), attribute.Int("c", 3)}
+	_, span := tel.TracerProvider().Tracer("library").Start(t.Context(), "call", oteltrace.WithAttributes(attrs...), oteltrace.WithLinks(oteltrace.Link{Attributes: attrs}))
+	span.AddEvent("event", oteltrace.WithAttributes(attrs...))
+	span.End()
+	require.NoError(t, tel.Flush(t.Context()))
+	got := c.Spans().One(t, "call")
+	assert.Equal(t, map[string]string{"a": "abc"}, got.Attrs)
+	assert.Len(t, got.Raw.GetEvents()[0].GetAttributes(), 1)
+	assert.Len(t, got.Raw.GetLinks()[0].GetAttributes(), 2)
+}
+
+func TestTheExemplarFilter(t *testing.T) {
+	for filter, want := range map[string]int{"trace_based": 1, "always_off": 0} {
+		tel := setUp(t, []string{endpoint, testkit.NewCollector(t).HTTP, "OTEL_METRICS_EXEMPLAR_FILTER", filter})
+		runOnce(t, tel)
+		assert.Len(t, testkit.Gather(t, tel.Registry()).Exemplars("lifecycle_line_duration_seconds"), want, filter)
+	}
+}
+
 func TestAnEndpointThatCannotWorkIsAnError(t *testing.T) {
 	for value, want := range map[string]string{
-		"jaeger:4318":           `write "http://jaeger:4318"`,
-		"127.0.0.1:4318":        `write "http://127.0.0.1:4318"`,
-		"grpc://jaeger:4317":    "write an http or https URL",
-		"http://":               "with a host",
-		"me:MARKER@jaeger:4318": "has no scheme",
+		"jaeger:4318":                       `write "http://jaeger:4318"`,
+		"127.0.0.1:4318":                    `write "http://127.0.0.1:4318"`,
+		"grpc://jaeger:4317":                "write an http or https URL",
+		"http://":                           "with a host",
+		"me:MARKER@jaeger:4318":             "has no scheme",
+		"dns:///jaeger:4317":                "write an http or https URL",
+		"http://jaeger:43180000?key=MARKER": "a port from 1 to 65535",
 	} {
 		testkit.CleanEnv(t, endpoint, value)
 		_, err := exporters.Setup(t.Context())
@@ -90,6 +174,7 @@ func FuzzEnvironment(f *testing.F) {
 	names := []string{
 		endpoint, protocol, "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "OTEL_TRACES_EXPORTER", "OTEL_TRACES_SAMPLER", "OTEL_TRACES_SAMPLER_ARG",
 		"OTEL_PROPAGATORS", "OTEL_SDK_DISABLED", "OTEL_RESOURCE_ATTRIBUTES", "OTEL_SERVICE_NAME", "OTEL_BSP_MAX_QUEUE_SIZE",
+		headers, compression, "OTEL_EXPORTER_OTLP_TIMEOUT", "OTEL_BSP_MAX_EXPORT_BATCH_SIZE", "OTEL_BSP_SCHEDULE_DELAY", "OTEL_ATTRIBUTE_COUNT_LIMIT",
 	}
 	for i := range names {
 		for _, value := range []string{`"`, `'"'`, "NaN", "a=b,c", "http://[", "\xff", "0"} {

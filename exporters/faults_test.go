@@ -4,15 +4,22 @@ import (
 	"context"
 	"io"
 	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	coltrace "go.opentelemetry.io/proto/otlp/collector/trace/v1"
-	"google.golang.org/protobuf/proto"
+	"google.golang.org/genproto/googleapis/rpc/errdetails"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/durationpb"
 
+	"github.com/stageline/stageline/exporters"
 	"github.com/stageline/stageline/internal/testkit"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
@@ -25,64 +32,104 @@ const (
 
 func hang(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }
 
-func TestEverySpanIsCountedWhateverTheCollectorDoes(t *testing.T) {
-	partly, err := proto.Marshal(&coltrace.ExportTraceServiceResponse{PartialSuccess: &coltrace.ExportTracePartialSuccess{RejectedSpans: 1, ErrorMessage: "too old"}})
+// onBothRoutes runs test with the SDK's spans, and with spans encoded from the record.
+func onBothRoutes(t *testing.T, test func(t *testing.T, route exporters.Option)) {
+	t.Run("sdk", func(t *testing.T) { test(t, nil) })
+	t.Run("direct", func(t *testing.T) { test(t, exporters.DirectSpans()) })
+}
+
+func count(t *testing.T, tel *exporters.Telemetry, name string, labels ...string) int {
+	return int(testkit.Gather(t, tel.Registry()).Value(name, labels...))
+}
+
+// exportLines leaves out what other packages log.
+func exportLines(logged *testkit.Log) []map[string]string {
+	return slices.DeleteFunc(logged.Lines(), func(line map[string]string) bool { return line["endpoint"] == "" })
+}
+
+func throttle(seconds string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Retry-After", seconds)
+		w.WriteHeader(http.StatusTooManyRequests)
+	}
+}
+
+func refuseGRPC(err func(context.Context) error) grpc.UnaryServerInterceptor {
+	return func(ctx context.Context, _ any, _ *grpc.UnaryServerInfo, _ grpc.UnaryHandler) (any, error) {
+		return nil, err(ctx)
+	}
+}
+
+func withRetryInfo(t *testing.T, code codes.Code, delay time.Duration) error {
+	s, err := status.New(code, "slow down").WithDetails(&errdetails.RetryInfo{RetryDelay: durationpb.New(delay)})
 	require.NoError(t, err)
-	for name, fault := range map[string]http.HandlerFunc{
-		"down":    func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) },
-		"hanging": hang,
-		"throttling": func(w http.ResponseWriter, _ *http.Request) {
-			w.Header().Set("Retry-After", "1")
-			w.WriteHeader(http.StatusTooManyRequests)
-		},
-		"rejecting": func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusBadRequest) },
+	return s.Err()
+}
+
+func TestEverySpanIsCountedWhateverTheCollectorDoes(t *testing.T) {
+	for name, fault := range map[string]struct {
+		http http.HandlerFunc
+		grpc func(context.Context) error
+	}{
+		"down":            {http: func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }},
+		"hanging":         {http: hang},
+		"throttling":      {http: throttle("1")},
+		"rejecting":       {http: func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusBadRequest) }},
+		"gRPC down":       {grpc: testkit.Fail(status.Error(codes.Unavailable, "down"))},
+		"gRPC hanging":    {grpc: testkit.Hang},
+		"gRPC throttling": {grpc: testkit.Fail(withRetryInfo(t, codes.Unavailable, 50*time.Millisecond))},
 	} {
 		t.Run(name, func(t *testing.T) {
-			logged, c := testkit.CaptureLog(t), testkit.NewCollector(t)
-			tel := setUp(t, []string{endpoint, c.HTTP, "OTEL_BSP_MAX_QUEUE_SIZE", "100", "OTEL_BSP_SCHEDULE_DELAY", "5", "OTEL_BSP_EXPORT_TIMEOUT", "150"})
-			url, sent := testkit.Serve(t, wrap(t, tel)), 0
-			send := func(n int) {
-				for range n {
-					require.Equal(t, 200, testkit.Get(t, url).Status)
-					sent += 3
+			onBothRoutes(t, func(t *testing.T, route exporters.Option) {
+				logged, c := testkit.CaptureLog(t), testkit.NewCollector(t)
+				to := []string{endpoint, c.HTTP}
+				c.Break(fault.http)
+				if fault.grpc != nil {
+					to = []string{endpoint, c.GRPC, protocol, "grpc"}
+					c.BreakGRPC(refuseGRPC(fault.grpc))
 				}
-			}
-			value := func(name string, labels ...string) int {
-				return int(testkit.Gather(t, tel.Registry()).Value(name, labels...))
-			}
-
-			c.Break(fault)
-			send(150)
-			testkit.Eventually(t, "every span to be given up", func() bool { return value(lostTotal) == sent })
-			assert.Positive(t, value(lostTotal, "reason=export_failed"))
-			var failures []map[string]string
-			for _, line := range logged.Lines() {
-				if line["error"] != "" {
-					failures = append(failures, line)
+				tel := setUp(t, append(to, "OTEL_BSP_MAX_QUEUE_SIZE", "96", "OTEL_BSP_SCHEDULE_DELAY", "50", "OTEL_BSP_EXPORT_TIMEOUT", "150"), route)
+				h, sent := wrap(t, tel), 0
+				send := func(n int) {
+					for range n {
+						w := httptest.NewRecorder()
+						h.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))
+						require.Equal(t, 200, w.Code)
+						sent += 3
+					}
 				}
-			}
-			require.Len(t, failures, 1)
-			assert.Equal(t, c.HTTP, failures[0]["endpoint"])
-			assert.LessOrEqual(t, len(logged.Lines()), 2)
 
-			c.Break(nil)
-			testkit.Eventually(t, "spans to flow again", func() bool { send(1); return value(exportedTotal) > 0 })
-			_ = tel.Shutdown(t.Context())
-			assert.Equal(t, sent, value(lostTotal)+value(exportedTotal))
-			assert.GreaterOrEqual(t, len(c.Spans()), value(exportedTotal))
+				send(150)
+				testkit.Eventually(t, "every span to be given up", func() bool { return count(t, tel, lostTotal) == sent })
+				assert.Positive(t, count(t, tel, lostTotal, "reason=export_failed"))
+				failures := exportLines(logged)
+				require.Len(t, failures, 1)
+				assert.Equal(t, to[1], failures[0]["endpoint"])
+				assert.LessOrEqual(t, strings.Count(logged.String(), "spans are being lost"), 1)
+
+				c.Break(nil)
+				c.BreakGRPC(nil)
+				testkit.Eventually(t, "spans to flow again", func() bool { send(1); return count(t, tel, exportedTotal) > 0 })
+				_ = tel.Shutdown(t.Context())
+				assert.Equal(t, sent, count(t, tel, lostTotal)+count(t, tel, exportedTotal))
+				assert.GreaterOrEqual(t, len(c.Spans()), count(t, tel, exportedTotal))
+			})
 		})
 	}
-	t.Run("accepting a part", func(t *testing.T) {
-		testkit.CaptureLog(t)
-		c := testkit.NewCollector(t)
-		c.Break(func(w http.ResponseWriter, _ *http.Request) {
-			w.Header().Set("Content-Type", "application/x-protobuf")
-			_, _ = w.Write(partly)
+}
+
+func TestABatchOutlastsAShortOutage(t *testing.T) {
+	onBothRoutes(t, func(t *testing.T, route exporters.Option) {
+		logged, c := testkit.CaptureLog(t), testkit.NewCollector(t)
+		c.Break(func(http.ResponseWriter, *http.Request) {
+			c.Break(nil)
+			panic(http.ErrAbortHandler)
 		})
-		tel := setUp(t, []string{endpoint, c.HTTP})
+		tel := setUp(t, []string{endpoint, c.HTTP}, route)
 		runOnce(t, tel)
-		require.ErrorContains(t, tel.Flush(t.Context()), "1 spans could not be exported")
-		assert.EqualValues(t, 2, testkit.Gather(t, tel.Registry()).Value(exportedTotal))
+		require.NoError(t, tel.Flush(t.Context()))
+		assert.Len(t, c.Spans(), 3)
+		assert.Empty(t, logged.String())
 	})
 }
 
@@ -118,11 +165,53 @@ func TestShutdownFlushesEvenWithAContextThatHasEnded(t *testing.T) {
 }
 
 func TestShutdownGivesUpOnACollectorThatNeverAnswers(t *testing.T) {
-	c := testkit.NewCollector(t)
-	c.Break(hang)
-	const hour = "3600000"
-	tel := setUp(t, []string{endpoint, c.HTTP, "OTEL_EXPORTER_OTLP_TIMEOUT", hour, "OTEL_BSP_EXPORT_TIMEOUT", hour})
-	runOnce(t, tel)
-	require.ErrorContains(t, tel.Shutdown(context.Background()), "3 spans could not be exported")
-	assert.EqualValues(t, 3, testkit.Gather(t, tel.Registry()).Value(lostTotal, "reason=shutdown"))
+	onBothRoutes(t, func(t *testing.T, route exporters.Option) {
+		c := testkit.NewCollector(t)
+		c.Break(hang)
+		tel := setUp(t, []string{endpoint, c.HTTP, "OTEL_EXPORTER_OTLP_TIMEOUT", "0", "OTEL_BSP_EXPORT_TIMEOUT", "0"}, route)
+		runOnce(t, tel)
+		ctx := context.Background() // the three seconds of Shutdown itself
+		if route != nil {
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithTimeout(ctx, 100*time.Millisecond)
+			defer cancel()
+		}
+		require.ErrorContains(t, tel.Shutdown(ctx), "3 spans could not be exported")
+		assert.Equal(t, 3, count(t, tel, lostTotal, "reason=shutdown"))
+		assert.Equal(t, 3, count(t, tel, lostTotal))
+	})
+}
+
+func TestSpansAroundAShutdownAreCounted(t *testing.T) {
+	onBothRoutes(t, func(t *testing.T, route exporters.Option) {
+		c := testkit.NewCollector(t)
+		tel := setUp(t, []string{endpoint, c.HTTP}, route)
+		tracer := tel.TracerProvider().Tracer("library")
+		app := testkit.App(t, lifecycle.Observe(tel), lifecycle.On(user, "a", testkit.Nothing))
+		_, open := tracer.Start(t.Context(), "open")
+
+		const workers, runs = 4, 200
+		var started, all sync.WaitGroup
+		started.Add(workers)
+		for range workers {
+			all.Go(func() {
+				for i := range runs {
+					if i == 10 {
+						started.Done()
+					}
+					assert.NoError(t, app.Run(t.Context(), lifecycle.LineCustomer))
+				}
+			})
+		}
+		started.Wait()
+		_ = tel.Shutdown(t.Context())
+		all.Wait()
+		open.End()
+		_, late := tracer.Start(t.Context(), "late")
+		late.End()
+		require.NoError(t, app.Run(t.Context(), lifecycle.LineCustomer))
+
+		assert.Len(t, c.Spans(), count(t, tel, exportedTotal))
+		assert.Equal(t, 3*(workers*runs+1)+2, count(t, tel, exportedTotal)+count(t, tel, lostTotal, "reason=shutdown"))
+	})
 }

@@ -1,6 +1,8 @@
 package testkit
 
 import (
+	"bytes"
+	"compress/gzip"
 	"context"
 	"encoding/hex"
 	"io"
@@ -80,7 +82,8 @@ type Collector struct {
 	// HTTP and GRPC are its endpoints.
 	HTTP, GRPC string
 
-	fault atomic.Pointer[http.HandlerFunc]
+	fault     atomic.Pointer[http.HandlerFunc]
+	grpcFault atomic.Pointer[grpc.UnaryServerInterceptor]
 
 	mu      sync.Mutex
 	spans   Spans
@@ -95,7 +98,7 @@ func NewCollector(t testing.TB) *Collector {
 	web := httptest.NewServer(http.HandlerFunc(c.serveHTTP))
 	l, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	require.NoError(t, err)
-	rpc := grpc.NewServer()
+	rpc := grpc.NewServer(grpc.UnaryInterceptor(c.serveGRPC))
 	coltrace.RegisterTraceServiceServer(rpc, traceService{c: c})
 	colmetrics.RegisterMetricsServiceServer(rpc, metricsService{c: c})
 	go func() { _ = rpc.Serve(l) }()
@@ -111,12 +114,31 @@ func NewCollector(t testing.TB) *Collector {
 // Break has h answer exports over HTTP in the collector's place; nil mends it.
 func (c *Collector) Break(h http.HandlerFunc) { c.fault.Store(&h) }
 
+// BreakGRPC puts intercept before exports over gRPC; nil mends it.
+func (c *Collector) BreakGRPC(intercept grpc.UnaryServerInterceptor) { c.grpcFault.Store(&intercept) }
+
+func (c *Collector) serveGRPC(ctx context.Context, req any, info *grpc.UnaryServerInfo, accept grpc.UnaryHandler) (any, error) {
+	if intercept := c.grpcFault.Load(); intercept != nil && *intercept != nil {
+		return (*intercept)(ctx, req, info, accept)
+	}
+	return accept(ctx, req)
+}
+
 func (c *Collector) serveHTTP(w http.ResponseWriter, r *http.Request) {
-	body, err := io.ReadAll(r.Body)
-	if h := c.fault.Load(); h != nil && *h != nil {
-		(*h)(w, r)
+	h := c.fault.Load()
+	if h == nil || *h == nil {
+		c.Accept(w, r)
 		return
 	}
+	// A server notices that its client has left only once it has read the body.
+	body, _ := io.ReadAll(r.Body)
+	r.Body = io.NopCloser(bytes.NewReader(body))
+	(*h)(w, r)
+}
+
+// Accept takes an export over HTTP, as the collector does while it is not broken.
+func (c *Collector) Accept(w http.ResponseWriter, r *http.Request) {
+	body, err := readBody(r)
 	c.mu.Lock()
 	c.paths = append(c.paths, r.URL.Path)
 	c.mu.Unlock()
@@ -130,6 +152,17 @@ func (c *Collector) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	default:
 		w.WriteHeader(http.StatusBadRequest)
 	}
+}
+
+func readBody(r *http.Request) ([]byte, error) {
+	if r.Header.Get("Content-Encoding") != "gzip" {
+		return io.ReadAll(r.Body)
+	}
+	unzipped, err := gzip.NewReader(r.Body)
+	if err != nil {
+		return nil, err
+	}
+	return io.ReadAll(unzipped)
 }
 
 type traceService struct {
