@@ -29,13 +29,7 @@ func (s *Service) newHandler(view http.Handler) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", metricsHandler(s.telemetry.Registry()))
 	mux.Handle("GET /healthz", httpline.Liveness())
-	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
-		if s.assumeReady.Load() {
-			httpline.Liveness().ServeHTTP(w, r)
-			return
-		}
-		httpline.Readiness(s.runner).ServeHTTP(w, r)
-	})
+	mux.Handle("GET /readyz", httpline.Readiness(s.runner))
 	mux.Handle(viewerPath, view)
 	mux.Handle("GET /{$}", http.RedirectHandler(viewerPath, http.StatusFound))
 	return mux

@@ -13,6 +13,10 @@
 // localhost and 9464 by default. If the default port is taken, it warns and takes
 // a free one. One log line gives the address.
 //
+// Unless the program has installed a tracer provider of its own, stageline's becomes
+// OpenTelemetry's global one, even with no exporter. That is how the calls of
+// instrumented libraries reach the viewer.
+//
 // The package only assembles the module's other packages, which all work alone too.
 package stageline
 
@@ -23,7 +27,6 @@ import (
 	"net/http"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/stageline/stageline/exporters"
@@ -72,9 +75,6 @@ type Service struct {
 	handler   http.Handler
 	listener  *listener // nil under WithoutListener
 
-	needsInit   bool
-	assumeReady atomic.Bool
-
 	shutdown    sync.Once
 	shutdownErr error
 }
@@ -91,7 +91,7 @@ func Start(ctx context.Context, opts ...Option) (*Service, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.assumeReady.Store(!s.needsInit)
+	private.Of(s.runner).ReadyWithoutInit()
 	return s, nil
 }
 
@@ -107,7 +107,7 @@ func start(ctx context.Context, cfg *config) (_ *Service, err error) {
 	}()
 
 	view := viewer.New(append([]viewer.Option{viewer.Allow(viewer.Loopback)}, cfg.viewer...)...)
-	observers := []lifecycle.Observer{s.telemetry, view, newSlowLog(), initFinder{s}}
+	observers := []lifecycle.Observer{s.telemetry, view, newSlowLog()}
 	if !cfg.noStacks {
 		if s.sampler, err = stacks.New(append(cfg.stacks, stacks.Registry(s.telemetry.Registry()))...); err != nil {
 			return nil, err
@@ -123,17 +123,11 @@ func start(ctx context.Context, cfg *config) (_ *Service, err error) {
 			return nil, err
 		}
 	}
-	return s, nil
-}
-
-// initFinder notes whether the init line has any command.
-type initFinder struct{ service *Service }
-
-func (f initFinder) Attach(h *lifecycle.Hooks) {
-	if plan := h.Plan(); plan.Line == lifecycle.LineInit {
-		f.service.needsInit = len(plan.Stages) > 0
-		h.OnEnd(func(*lifecycle.Record) { f.service.assumeReady.Store(false) })
+	private.Of(s.telemetry).InstallProvider()
+	for _, fn := range cfg.onStart {
+		fn(s)
 	}
+	return s, nil
 }
 
 // Wrap returns a handler that makes each request a run, as [httpline.Wrap] does.
@@ -172,7 +166,6 @@ func (s *Service) Handler() http.Handler { return s.handler }
 // lost. Later calls return the same.
 func (s *Service) Shutdown(ctx context.Context) error {
 	s.shutdown.Do(func() {
-		s.assumeReady.Store(false)
 		private.Of(s.runner).Withdraw()
 		wait := defaultRunWait
 		if deadline, ok := ctx.Deadline(); ok && ctx.Err() == nil {

@@ -93,6 +93,7 @@ func (c *config) direct() bool { return c.directSpans && len(c.processors) == 0 
 // Telemetry is a [lifecycle.Observer] that makes spans and series, with all that
 // exports them.
 type Telemetry struct {
+	telemetryMethods
 	trace      *trace.Observer
 	metrics    *metrics.Observer
 	registry   *prometheus.Registry
@@ -121,6 +122,7 @@ func Setup(ctx context.Context, opts ...Option) (*Telemetry, error) {
 		}
 	}
 	t := &Telemetry{registry: cfg.registry}
+	t.telemetryMethods = private.New(privateTelemetry{t, cfg.noGlobals})
 	if t.registry == nil {
 		t.registry = prometheus.NewRegistry()
 		t.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))

@@ -20,6 +20,8 @@ import (
 	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	oteltrace "go.opentelemetry.io/otel/trace"
+
+	"github.com/stageline/stageline/internal/private"
 )
 
 const (
@@ -194,6 +196,22 @@ var globals = struct {
 // ownPropagator marks the global propagator as one that Setup installed.
 type ownPropagator struct{ propagation.TextMapPropagator }
 
+// privateTelemetry has the methods of a Telemetry that only this module may call.
+type privateTelemetry struct {
+	telemetry *Telemetry
+	noGlobals bool
+}
+
+type telemetryMethods = private.Methods[privateTelemetry]
+
+// InstallProvider makes the tracer provider the global one even with no exporter.
+func (p privateTelemetry) InstallProvider() {
+	if !p.noGlobals {
+		installGlobals(p.telemetry.TracerProvider(), nil)
+	}
+}
+
+// installGlobals leaves the propagator alone if p is nil.
 func installGlobals(tp oteltrace.TracerProvider, p propagation.TextMapPropagator) {
 	globals.Lock()
 	defer globals.Unlock()
@@ -202,7 +220,7 @@ func installGlobals(tp oteltrace.TracerProvider, p propagation.TextMapPropagator
 		globals.installed = tp
 	}
 	now := otel.GetTextMapPropagator()
-	if _, ours := now.(ownPropagator); ours || len(now.Fields()) == 0 {
+	if _, ours := now.(ownPropagator); p != nil && (ours || len(now.Fields()) == 0) {
 		otel.SetTextMapPropagator(ownPropagator{p})
 	}
 }

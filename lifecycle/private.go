@@ -17,6 +17,13 @@ type runnerMethods = private.Methods[*privateRunner]
 // are not being turned away.
 func (p *privateRunner) Ready() bool { return p.ready.Load() && !p.backlog.refusing.Load() }
 
+// ReadyWithoutInit makes the Runner ready at once if its init line has no command.
+func (p *privateRunner) ReadyWithoutInit() {
+	if len(p.lines[LineInit].plain.plan().Stages) == 0 {
+		p.ready.Store(true)
+	}
+}
+
 // Withdraw marks the beginning of a shutdown.
 func (p *privateRunner) Withdraw() { p.ready.Store(false) }
 
