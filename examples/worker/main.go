@@ -1,4 +1,5 @@
-// Worker runs a line with no HTTP in it: one run for each job of a queue.
+// Worker serves the messages of a queue through an adapter of its own, which is in
+// queue.go. Each message is a run, with spans, series and a cause if it is slow.
 // With OTEL_TRACES_EXPORTER=console it prints its spans too.
 package main
 
@@ -10,35 +11,32 @@ import (
 	"strings"
 	"time"
 
-	"github.com/stageline/stageline/exporters"
+	"github.com/stageline/stageline"
 	"github.com/stageline/stageline/lifecycle"
 )
 
 const (
 	lineJob lifecycle.Line = "job"
 
-	stageDecode  lifecycle.Stage = "decode"
-	stageProcess lifecycle.Stage = "process"
+	stageDecode lifecycle.Stage = "decode"
 )
 
-var (
-	message   = lifecycle.NewToken[string]("message")
-	recipient = lifecycle.NewToken[string]("recipient")
-)
+var recipient = lifecycle.NewToken[string]("recipient")
 
 func decode(ctx context.Context) error {
-	text, err := message.Get(ctx)
+	m, err := delivery.Get(ctx)
 	if err != nil {
 		return err
 	}
-	to, ok := strings.CutPrefix(text, "welcome ")
+	to, ok := strings.CutPrefix(m.body, "welcome ")
 	if !ok {
-		return fmt.Errorf("unknown job %q", text)
+		return fmt.Errorf("unknown job %q", m.body)
 	}
 	return recipient.Set(ctx, to)
 }
 
-func sendMail(ctx context.Context) error {
+// sendMail is the handler. It runs in generate_page, after the line's commands.
+func sendMail(ctx context.Context, _ *message) error {
 	to, err := recipient.Get(ctx)
 	if err == nil {
 		fmt.Println("mail sent to", to)
@@ -46,38 +44,26 @@ func sendMail(ctx context.Context) error {
 	return err
 }
 
-// acknowledge runs in clear, so a job that failed leaves the queue too.
-func acknowledge(ctx context.Context) error {
-	text, err := message.Get(ctx)
-	if err == nil {
-		fmt.Printf("acknowledged %q\n", text)
-	}
-	return err
-}
-
 func main() {
-	if err := run(context.Background()); err != nil {
+	if err := run(context.Background(), inbox("welcome ada", "reticulate splines", "welcome grace")); err != nil {
 		log.Fatal(err)
 	}
 }
 
-func run(ctx context.Context) (err error) {
-	tel, err := exporters.Setup(ctx, exporters.ServiceName("worker"))
+func run(ctx context.Context, messages []*message) (err error) {
+	// This worker ends too soon to be scraped. One that stays keeps the listener.
+	service, err := stageline.Start(ctx, stageline.WithoutListener(), stageline.Modules(
+		lifecycle.Define(lineJob, stageDecode, lifecycle.StageGeneratePage, lifecycle.StageClear),
+		lifecycle.Module("queue", lifecycle.On(stageDecode, "decode", decode)),
+		lifecycle.Budget(lifecycle.StageGeneratePage, 2*time.Second),
+	))
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, tel.Shutdown(ctx)) }()
+	defer func() { err = errors.Join(err, service.Shutdown(ctx)) }()
 
-	app, err := lifecycle.New(
-		lifecycle.Observe(tel),
-		lifecycle.Define(lineJob, stageDecode, stageProcess, lifecycle.StageClear),
-		lifecycle.Module("queue",
-			lifecycle.On(stageDecode, "decode", decode),
-			lifecycle.On(lifecycle.StageClear, "acknowledge", acknowledge),
-		),
-		lifecycle.Module("mail", lifecycle.On(stageProcess, "send", sendMail, lifecycle.Timeout(5*time.Second))),
-		lifecycle.Budget(stageProcess, 2*time.Second),
-	)
+	app := service.Runner()
+	mail, err := newConsumer(app, sendMail)
 	if err != nil {
 		return err
 	}
@@ -85,11 +71,22 @@ func run(ctx context.Context) (err error) {
 	if err := app.Run(ctx, lifecycle.LineInit); err != nil {
 		return err
 	}
-
-	for _, text := range []string{"welcome ada", "reticulate splines", "welcome grace"} {
-		if err := app.Run(ctx, lineJob, lifecycle.With(message, text)); err != nil {
+	for _, m := range messages {
+		if err := mail.consume(ctx, m); err != nil {
 			fmt.Println(err)
 		}
 	}
 	return nil
+}
+
+// inbox stands in for a queue.
+func inbox(bodies ...string) (messages []*message) {
+	for _, body := range bodies {
+		messages = append(messages, &message{
+			topic: "mail", body: body,
+			ack:  func() { fmt.Printf("acknowledged %q\n", body) },
+			nack: func() { fmt.Printf("gave back %q\n", body) },
+		})
+	}
+	return messages
 }
