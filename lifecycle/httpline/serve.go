@@ -131,7 +131,7 @@ func causedByStop(ctx context.Context, err error) bool {
 		return false
 	}
 	// Clear and clean-ups join their failures to the line's.
-	if joined, ok := err.(interface{ Unwrap() []error }); ok { //nolint:errorlint // Only the outermost error is split.
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
 		for _, part := range joined.Unwrap() {
 			if !causedByStop(ctx, part) {
 				return false

@@ -1,6 +1,7 @@
 package httpline
 
 import (
+	"log/slog"
 	"net/http"
 	"slices"
 	"strings"
@@ -35,6 +36,19 @@ func sendH2CClientAway(w http.ResponseWriter, r *http.Request) {
 	if c := connectionOf(r.Context()); c != nil && c.traffic.draining.fired() {
 		w.Header().Set("Connection", "close")
 	}
+}
+
+// h2cWarning says once that Wrap is on the wrong side of an h2c handler.
+type h2cWarning struct{ once sync.Once }
+
+func (w *h2cWarning) hijacked(r *http.Request) {
+	if !asksForH2C(r) {
+		return
+	}
+	w.once.Do(func() {
+		slog.Warn("stageline: a handler inside Wrap serves h2c, so those requests are not measured and pass no command; " +
+			"put h2c.NewHandler around Wrap, or set Protocols on an http.Server of your own")
+	})
 }
 
 // h2cActivity tells whether any of those connections has a request under way.

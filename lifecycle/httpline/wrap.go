@@ -25,6 +25,7 @@ type wrapper struct {
 	inner      marked // next, for a request that an outer Wrap has run the line for
 	routeCheck routeCheck
 	ties       tieWarnings
+	h2cWarning h2cWarning
 }
 
 // Wrap returns a handler that runs the customer line for each request, with

@@ -205,6 +205,7 @@ func (w *writer) hijack() (net.Conn, *bufio.ReadWriter, error) {
 		w.x.timing, w.x.http.Streamed, w.hijacked = false, true, true
 		w.commit(http.StatusSwitchingProtocols)
 		w.x.beginStream()
+		w.x.wrapper.h2cWarning.hijacked(w.x.original)
 	}
 	return conn, rw, err
 }

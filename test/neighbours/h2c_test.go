@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -120,4 +121,14 @@ func TestABusyH2CClientIsSentAway(t *testing.T) {
 	}
 	require.NoError(t, <-result)
 	assert.Equal(t, served.Load(), answered, "the last error was %v", err)
+}
+
+func TestH2CInsideWrapIsWarnedOfOnce(t *testing.T) {
+	log, app := testkit.CaptureLog(t), testkit.App(t)
+	for warnings, h := range []http.Handler{withH2C(httpline.Wrap(app, http.HandlerFunc(ok))), httpline.Wrap(app, withH2C(http.HandlerFunc(ok)))} {
+		addr := strings.TrimPrefix(testkit.Serve(t, h), "http://")
+		assert.Equal(t, "ok", getWithPriorKnowledge(t, addr))
+		assert.Equal(t, "ok", getByUpgrade(t, addr))
+		assert.Equal(t, warnings, strings.Count(log.String(), "put h2c.NewHandler around Wrap"))
+	}
 }
