@@ -4,7 +4,6 @@ import (
 	"expvar"
 	"net/http"
 	"net/url"
-	"strings"
 )
 
 // serveDefaultMux serves http.DefaultServeMux as it would be had the program not
@@ -32,14 +31,11 @@ func serveDefaultMux(w http.ResponseWriter, r *http.Request) {
 }
 
 func addedByDependency(path string) bool {
-	switch page, _ := strings.CutPrefix(path, "/debug/"); {
-	case page == path:
-		return false
-	case page == "vars":
-		published := false
-		expvar.Do(func(v expvar.KeyValue) { published = published || v.Key != "cmdline" && v.Key != "memstats" })
-		return !published
-	default:
-		return page == "requests" || page == "events"
+	if path != "/debug/vars" {
+		return path == "/debug/requests" || path == "/debug/events"
 	}
+	// A program that has published a variable means to serve the page.
+	published := false
+	expvar.Do(func(v expvar.KeyValue) { published = published || v.Key != "cmdline" && v.Key != "memstats" })
+	return !published
 }

@@ -85,7 +85,7 @@ func TestACallerThatLeavesIsNoFailure(t *testing.T) {
 			go func() { <-entered; leave() }()
 			assert.Equal(t, codes.Canceled, s.call(ctx, t, kind, "").Status.Code())
 			rec := s.Next(t)
-			assert.Equal(t, "CANCELLED", rec.RPC.Code, name) //nolint:misspell // gRPC's spelling.
+			assert.Equal(t, "CANCELLED", rec.RPC.Code, name)
 			assert.Equal(t, lifecycle.OutcomeCanceled, rec.Outcome, name)
 			assert.False(t, rec.ServerFault, name)
 		}

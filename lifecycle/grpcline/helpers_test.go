@@ -67,7 +67,7 @@ func service(m method) *grpc.ServiceDesc {
 	desc := &grpc.ServiceDesc{ServiceName: "test.Kinds", HandlerType: (*any)(nil)}
 	desc.Methods = []grpc.MethodDesc{{
 		MethodName: unary.StreamName,
-		Handler: func(srv any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC's signature.
+		Handler: func(srv any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) {
 			in := new(wrapperspb.StringValue)
 			if err := decode(in); err != nil {
 				return nil, err
