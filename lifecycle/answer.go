@@ -68,7 +68,7 @@ func (call *Call) runAnswer(inv *invocation, fn func() error) {
 	inv.outcome.Store(uint32(OutcomeSkipped))
 	call.position.enter(inv.stage, call.clock-call.stages[inv.stage].Duration)
 	call.mu.Lock()
-	call.answer = answering{command: inv, begin: inv.mark(call.clock)}
+	call.answer = answering{command: inv, begin: inv.markProgress(call.clock)}
 	call.answering = &call.answer
 	call.mu.Unlock()
 
@@ -82,7 +82,7 @@ func (call *Call) runAnswer(inv *invocation, fn func() error) {
 func (call *Call) endAnswering(inv *invocation, err error) {
 	call.mu.Lock()
 	call.clock, call.answering = call.elapsed(), nil
-	took := call.answer.begin.until(inv.mark(call.clock), call.cut)
+	took := call.answer.begin.until(inv.markProgress(call.clock), call.cut)
 	call.mu.Unlock()
 	call.stages[inv.stage].extend(inv.index, took, call.clock)
 

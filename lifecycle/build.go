@@ -51,8 +51,8 @@ func (call *Call) provide(ctx context.Context, f *frame, at *Run, key *tokenKey,
 	}
 	return call.values.obtain(ctx, ctx, key, asker, func(b *build) {
 		b.fill(&frame{Context: &b.ctx, at: *at, step: step, build: b}, p, func(returned bool) {
-			// What clear asks for is not bound by the failure of the line.
-			inLine := !call.lineHasEnded()
+			// What clear or an error page asks for is not bound by the failure of the line.
+			inLine := at.command != nil && !call.lineHasEnded()
 			switch inTime := b.release(); {
 			case inTime && inLine:
 				b.ctx.follow(&call.commandCtx)

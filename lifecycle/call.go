@@ -95,7 +95,9 @@ func (r *Runner) Begin(ctx context.Context, line Line, req *Request, opts ...Run
 	}
 
 	call := &Call{runner: r, line: l, request: req, beforeClear: cfg.beforeClear, cut: noCut}
-	call.outer = r.visibleRun(ctx)
+	if !cfg.apart {
+		call.outer = r.visibleRun(ctx)
+	}
 	if line == LineClose {
 		r.ready.Store(false)
 		if !cfg.noWait {
@@ -179,7 +181,13 @@ func (call *Call) Do(handler func(context.Context) error) error {
 // run began.
 func (call *Call) Commit() time.Duration {
 	call.commandCtx.follow(nil)
-	return call.elapsed()
+	call.mu.Lock()
+	defer call.mu.Unlock()
+	now := call.elapsed()
+	if a := call.answering; a != nil {
+		a.command.pauses.progress(now)
+	}
+	return now
 }
 
 // Stream says whether the answer is a stream from now on. The rest of a stream
@@ -192,7 +200,7 @@ func (call *Call) Stream(on bool) {
 		call.cut = noCut
 	case call.cut != noCut || call.lineEnded:
 	case call.answering != nil:
-		call.cut = call.answering.command.mark(call.elapsed())
+		call.cut = call.answering.command.markProgress(call.elapsed())
 	default:
 		call.cut = mark{at: call.elapsed()}
 	}

@@ -71,6 +71,27 @@ func TestACallIsInFlightFromBeginToTheEndOfClear(t *testing.T) {
 	})
 }
 
+func TestACloseThatARequestHasStartedWaitsForTheOthers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		start := time.Now()
+		app := testkit.App(t, lifecycle.On(lifecycle.StageClose, "flush", func(context.Context) error {
+			assert.Equal(t, time.Minute, time.Since(start))
+			return nil
+		}))
+		slow, err := app.Begin(t.Context(), lifecycle.LineCustomer, nil)
+		require.NoError(t, err)
+		quit, err := app.Begin(t.Context(), lifecycle.LineCustomer, nil)
+		require.NoError(t, err)
+		closed := make(chan error, 1)
+		go func() { closed <- app.Run(quit.Context(), lifecycle.LineClose) }()
+		time.Sleep(time.Second)
+		quit.End(lifecycle.Result{})
+		time.Sleep(time.Minute - time.Second)
+		slow.End(lifecycle.Result{})
+		assert.NoError(t, <-closed)
+	})
+}
+
 func TestAfterCommitOnlyTheHandlerFollowsTheCaller(t *testing.T) {
 	testkit.CaptureLog(t)
 	for _, commit := range []bool{true, false} {

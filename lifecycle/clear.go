@@ -95,16 +95,20 @@ func (call *Call) finish() {
 // awaitRuns waits for every run that has begun, but for those that ctx itself
 // belongs to, which cannot end before their caller does.
 func (r *Runner) awaitRuns(ctx context.Context) error {
-	var own int64
-	for at := Current(ctx); at != nil; at = Current(at.call.root.Context) {
-		if at.call.runner == r && !at.call.line.name.once() && !at.call.finished.Load() {
-			own++
+	// Those are counted anew each time, since one may have left this goroutine behind.
+	others := func() int64 {
+		n := r.running.size.Load()
+		for at := Current(ctx); at != nil; at = Current(at.call.root.Context) {
+			if at.call.runner == r && !at.call.line.name.once() && !at.call.finished.Load() {
+				n--
+			}
 		}
+		return n
 	}
-	if r.running.waitBelow(ctx, own+1) {
+	if r.running.waitUntil(ctx, func() bool { return others() <= 0 }) {
 		return nil
 	}
 	outcome, cause := interruption(ctx)
-	err := fmt.Errorf("gave up waiting for the end and the clear work of %d requests: %w", r.running.size.Load()-own, cause)
+	err := fmt.Errorf("gave up waiting for the end and the clear work of %d requests: %w", others(), cause)
 	return &Error{Line: LineClose, Outcome: outcome, Err: err}
 }

@@ -33,7 +33,12 @@ func (c *counter) done() {
 
 // waitBelow reports whether the count fell under limit before ctx ended.
 func (c *counter) waitBelow(ctx context.Context, limit int64) bool {
-	for c.size.Load() >= limit {
+	return c.waitUntil(ctx, func() bool { return c.size.Load() < limit })
+}
+
+// waitUntil asks enough whenever the count falls, and reports whether it said yes before ctx ended.
+func (c *counter) waitUntil(ctx context.Context, enough func() bool) bool {
+	for !enough() {
 		c.mu.Lock()
 		if c.shrunk == nil {
 			c.shrunk = make(chan struct{})
@@ -41,7 +46,7 @@ func (c *counter) waitBelow(ctx context.Context, limit int64) bool {
 		}
 		shrunk := c.shrunk
 		c.mu.Unlock()
-		if c.size.Load() < limit {
+		if enough() {
 			break
 		}
 		select {

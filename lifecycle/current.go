@@ -101,6 +101,9 @@ func (r *Run) Abort(cause error) {
 // Pause says that the command or the handler now waits for its client, as in a
 // read from it. The time until [Run.Resume] counts in no duration and no budget.
 // Pauses may overlap, and each needs its own Resume. Transports call these two.
+//
+// If the command returns, begins its answer, or begins or ends a step during a
+// pause, it has not been waiting, and the time up to there counts after all.
 func (r *Run) Pause() {
 	if r == nil || r.command == nil {
 		return

@@ -39,6 +39,10 @@ func (p *pauses) end(now time.Duration) {
 	p.open = max(p.open-1, 0)
 }
 
+// progress says that the command has got something done. A wait that is still open
+// is then another goroutine's, and has not held the command up so far.
+func (p *pauses) progress(now time.Duration) { p.since = now }
+
 // mark is a moment in a command, with how long that had waited for its client by then.
 type mark struct{ at, paused time.Duration }
 
@@ -54,10 +58,17 @@ func (inv *invocation) mark(now time.Duration) mark {
 	return m
 }
 
+// markProgress is mark for a moment that the command itself has reached.
+func (inv *invocation) markProgress(now time.Duration) mark {
+	inv.pauses.progress(now)
+	return inv.mark(now)
+}
+
+// markOf is markProgress for a caller that does not hold the mutex.
 func (call *Call) markOf(inv *invocation) mark {
 	call.mu.Lock()
 	defer call.mu.Unlock()
-	return inv.mark(call.elapsed())
+	return inv.markProgress(call.elapsed())
 }
 
 // limit returns end, or cut if a stream began between m and end.

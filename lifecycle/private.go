@@ -67,6 +67,10 @@ func (*privateRunner) Navigation(from *Run, actions bool, show func(context.Cont
 	}
 }
 
+// Apart is the option for a sub-request, which sees no value of the request around
+// it, whichever Runner serves that.
+func (*privateRunner) Apart() RunOption { return func(c *runConfig) { c.apart = true } }
+
 // StepAround is [Step] for code that calls other code, as middleware does. The
 // time that fn spends in a function that it gives to exclude is not the step's.
 func (*privateRunner) StepAround(ctx context.Context, name string, fn func(ctx context.Context, exclude func(func()))) {

@@ -88,6 +88,7 @@ type runConfig struct {
 	url          *url.URL
 	values       map[*tokenKey]value
 	noActions    bool
+	apart        bool                  // the run sees no value of the run around it
 	noWait       bool                  // the close line does not wait for other runs
 	beforeClear  func(context.Context) // called between a line that succeeded and its clear
 	err          error

@@ -53,15 +53,17 @@ func runStep(ctx context.Context, name string, fn func(context.Context, *step) e
 	return err
 }
 
-// step is a step that has begun. Its log's mutex guards rec and times.
+// step is a step that has begun. Its log's mutex guards all but frame and index.
 type step struct {
 	frame
 	index int
 	rec   StepRecord
 	times stepTimes
+	// passesPanic means that code which the step excludes has panicked.
+	passesPanic bool
 }
 
-// exclude calls fn, and leaves its time out of the step's. s may be nil.
+// exclude calls fn, and leaves its time and its panic out of the step's. s may be nil.
 func (s *step) exclude(fn func()) {
 	if s == nil {
 		fn()
@@ -72,12 +74,14 @@ func (s *step) exclude(fn func()) {
 	i := len(s.times.excluded)
 	s.times.excluded = append(s.times.excluded, interval{call.markOf(s.at.command), noCut})
 	call.steps.mu.Unlock()
+	returned := false
 	defer func() {
 		call.steps.mu.Lock()
 		defer call.steps.mu.Unlock()
-		s.times.excluded[i].end = call.markOf(s.at.command)
+		s.times.excluded[i].end, s.passesPanic = call.markOf(s.at.command), !returned
 	}()
 	fn()
+	returned = true
 }
 
 // stepLog holds a run's steps apart from its record, because a goroutine that
@@ -117,6 +121,9 @@ func (l *stepLog) end(s *step, outcome Outcome, err error) {
 	end := s.at.call.markOf(s.at.command)
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if outcome == OutcomePanic && s.passesPanic {
+		outcome = OutcomeOK
+	}
 	s.times.end, s.rec.End, s.rec.Outcome, s.rec.Err = end, end.at, outcome, err
 }
 

@@ -8,6 +8,7 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -171,6 +172,21 @@ func TestASubRequestPassesTheAccessCheck(t *testing.T) {
 		})))
 		assert.Equal(t, 403, testkit.Get(t, url+"/batch").Status, name)
 	}
+}
+
+func TestASubRequestToAnotherRunnerSeesNoValueOfTheRequestAroundIt(t *testing.T) {
+	name := lifecycle.NewToken[string]("user")
+	admin := httpline.Wrap(testkit.App(t, lifecycle.On(user, "check", func(ctx context.Context) error {
+		if _, err := name.Get(ctx); err != nil {
+			return deny(401)(ctx)
+		}
+		return nil
+	})), say("secret"))
+	site := testkit.App(t, lifecycle.On(user, "login", func(ctx context.Context) error { return name.Set(ctx, "ada") }))
+	assert.Equal(t, 200, record(httpline.Wrap(site, admin), "/").Code, "one request through two Runners")
+	assert.Equal(t, 401, record(httpline.Wrap(site, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		admin.ServeHTTP(w, httptest.NewRequestWithContext(r.Context(), http.MethodGet, "/admin", nil))
+	})), "/").Code)
 }
 
 func TestTheBodyThatCommandsMayReadCanBeRaised(t *testing.T) {

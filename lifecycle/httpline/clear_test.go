@@ -79,6 +79,18 @@ func TestAValueThatTheHandlerAsksForLastsIntoClear(t *testing.T) {
 	assert.NoError(t, s.Next(t).CleanupErr)
 }
 
+func TestAValueThatOnErrorAsksForIsLive(t *testing.T) {
+	conn := lifecycle.NewToken[context.Context]("connection")
+	app := testkit.App(t, lifecycle.On(user, "load", testkit.Fail(errBoom)),
+		lifecycle.Provide(conn, func(ctx context.Context) (context.Context, error) { return ctx, nil }))
+	var held context.Context
+	record(httpline.Wrap(app, say("page"), httpline.OnError(func(_ http.ResponseWriter, r *http.Request, _ error) {
+		held, _ = conn.Get(r.Context())
+		assert.NoError(t, held.Err())
+	})), "/")
+	assert.Error(t, held.Err(), "it ends with the run")
+}
+
 func TestATransactionLivesUntilClearThoughTheClientCloses(t *testing.T) {
 	var transaction context.Context
 	s := newSite(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -8,6 +8,8 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -28,6 +30,7 @@ func TestWhatCountsAfterAFlush(t *testing.T) {
 			if kind != "" {
 				w.Header().Set("Content-Type", kind)
 			}
+			w.WriteHeader(http.StatusOK) // or the recorder would set a type, which the server does not
 			_, _ = io.WriteString(w, head)
 			w.(http.Flusher).Flush()
 		}
@@ -41,6 +44,7 @@ func TestWhatCountsAfterAFlush(t *testing.T) {
 	}{
 		"a page":               {flush("text/html; charset=utf-8", "hello"), false},
 		"a page with no type":  {flush("", "<!DOCTYPE html><title>"), false},
+		"an indented page":     {flush("", "\n"+strings.Repeat(" ", 40)+"<html>"), false},
 		"a large JSON":         {say(strings.Repeat(" ", 2<<20)), false},
 		"events":               {flush("text/event-stream", ""), true},
 		"lines of JSON":        {flush("", "{}\n"), true},
@@ -82,6 +86,7 @@ func TestASlowClientBreaksNoBudget(t *testing.T) {
 		return func(w http.ResponseWriter, r *http.Request) { began <- struct{}{}; h(w, r) }
 	}
 	page := make([]byte, size)
+	backend, _ := url.Parse(testkit.Serve(t, http.HandlerFunc(echo)))
 	for name, c := range map[string]struct {
 		h    http.Handler
 		opts []lifecycle.Option
@@ -92,7 +97,8 @@ func TestASlowClientBreaksNoBudget(t *testing.T) {
 			_, err := io.ReadAll(httpline.Request(ctx).Body)
 			return err
 		})}},
-		"download by Write": {h: begin(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(page) })},
+		"upload through a proxy": {h: begin(httputil.NewSingleHostReverseProxy(backend).ServeHTTP)},
+		"download by Write":      {h: begin(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(page) })},
 		"download by Copy": {h: begin(func(w http.ResponseWriter, _ *http.Request) {
 			_, _ = io.Copy(w, iotest.DataErrReader(io.LimitReader(zeros{}, size)))
 		})},
@@ -116,6 +122,25 @@ func TestASlowClientBreaksNoBudget(t *testing.T) {
 		assert.Greater(t, rec.End-rec.Duration, wait, name)
 		assert.Greater(t, rec.Stages[0].End-rec.Stages[0].Duration, wait, name)
 	}
+}
+
+// If a release of Go fails this, see isPlainBody.
+func TestASlowUploadIsLeftOutOnEachProtocol(t *testing.T) {
+	const wait = 100 * ms
+	began := make(chan struct{}, 1)
+	h := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { began <- struct{}{}; echo(w, r) })
+	eachProtocol(t, h, nil, func(t *testing.T, s *site) {
+		body, client := io.Pipe()
+		go func() {
+			_, _ = io.WriteString(client, "hi")
+			<-began
+			time.Sleep(4 * wait) // most of it is for a busy machine to reach the read
+			_ = client.Close()
+		}()
+		testkit.Do(t, s.Client(), http.MethodPost, s.URL, body)
+		rec := s.Next(t)
+		assert.Greater(t, rec.End-rec.Duration, wait)
+	})
 }
 
 type zeros struct{}
@@ -143,15 +168,40 @@ func TestTheSourceOfACopyIsTheServersTime(t *testing.T) {
 	})
 }
 
-type seekableBody struct{ *strings.Reader }
-
-func (seekableBody) Close() error { return nil }
-
-func TestABodyThatMiddlewareHasStoredKeepsItsMethods(t *testing.T) {
-	r := httptest.NewRequest(http.MethodPost, "/", seekableBody{strings.NewReader("hi")})
-	httpline.Wrap(testkit.App(t), http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-		assert.IsType(t, seekableBody{}, r.Body)
-	})).ServeHTTP(httptest.NewRecorder(), r)
+// A read that the handler does not wait for, as in a gRPC server, hides none of its work.
+func TestAReadOnAnotherGoroutineHidesNoWork(t *testing.T) {
+	work := testkit.Take(3 * time.Second)
+	for name, h := range map[string]http.HandlerFunc{
+		"returns": func(_ http.ResponseWriter, r *http.Request) { _ = work(r.Context()) },
+		"answers and ends the read": func(w http.ResponseWriter, r *http.Request) {
+			_ = work(r.Context())
+			say("done")(w, r)
+			_ = r.Body.Close()
+			synctest.Wait()
+		},
+		"begins a stream": func(w http.ResponseWriter, r *http.Request) {
+			say("[")(w, r)
+			_ = work(r.Context())
+			w.(http.Flusher).Flush()
+		},
+		"works in a step": func(_ http.ResponseWriter, r *http.Request) {
+			_ = lifecycle.Step(r.Context(), "query", work)
+			_ = r.Body.Close()
+			synctest.Wait()
+		},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			records, observe := testkit.NewRecords()
+			body, client := io.Pipe()
+			r := httptest.NewRequest(http.MethodPost, "/", http.MaxBytesReader(nil, body, 1)) // a type of net/http's, so that reads are timed
+			httpline.Wrap(testkit.App(t, observe), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				go func() { _, _ = io.Copy(io.Discard, r.Body) }()
+				h(w, r)
+			})).ServeHTTP(httptest.NewRecorder(), r)
+			_ = client.Close()
+			assert.Equal(t, 3*time.Second, records.Next(t).Duration, name)
+		})
+	}
 }
 
 func TestTimedCountsOnlyTheMiddleware(t *testing.T) {
@@ -185,4 +235,17 @@ func TestTimedCountsOnlyTheMiddleware(t *testing.T) {
 		assert.Equal(t, "user", record(h, "/users/1").Body.String(), "outside Wrap")
 	})
 	assert.PanicsWithValue(t, "stageline: the name given to httpline.Timed is empty", func() { httpline.Timed("", around(0, 0)) })
+}
+
+// A proxy panics whenever its client leaves, which is no doing of the middleware around it.
+func TestTimedIsBlamedOnlyForItsOwnPanic(t *testing.T) {
+	abort := http.HandlerFunc(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
+	for want, middleware := range map[lifecycle.Outcome]func(http.Handler) http.Handler{
+		lifecycle.OutcomeOK:    func(next http.Handler) http.Handler { return next },
+		lifecycle.OutcomePanic: func(http.Handler) http.Handler { return abort },
+	} {
+		records, observe := testkit.NewRecords()
+		assert.Panics(t, func() { record(httpline.Wrap(testkit.App(t, observe), httpline.Timed("auth", middleware)(abort)), "/") })
+		assert.Equal(t, want, records.Next(t).Steps[0].Outcome)
+	}
 }

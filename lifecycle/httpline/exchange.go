@@ -18,13 +18,15 @@ type exchange struct {
 	context.Context
 	wrapper *wrapper
 	outer   *exchange
-	line    lifecycle.Line
-	call    *lifecycle.Call
-	request lifecycle.Request
-	http    lifecycle.HTTPRecord
-	target  target
-	writer  writer
-	body    *sharedBody // nil if the handler gets the request's own
+	// sameRequest is outer, or nil if this is a request that outer's handler has made.
+	sameRequest *exchange
+	line        lifecycle.Line
+	call        *lifecycle.Call
+	request     lifecycle.Request
+	http        lifecycle.HTTPRecord
+	target      target
+	writer      writer
+	body        *sharedBody // nil if the handler gets the request's own
 
 	// These belong to whoever writes the response.
 	original    *http.Request
@@ -87,9 +89,12 @@ func newExchange(h *wrapper, outer *exchange, line lifecycle.Line, w http.Respon
 		Public: h.public != nil && h.public(r), HTTP: &x.http, MaxPendingClear: h.maxPendingClear,
 	}
 	x.writer = writer{ResponseWriter: w, x: x, implied: http.StatusOK, declared: -1}
-	if outer != nil {
+	x.sameRequest = x.findSameRequest()
+	switch timeout := writeTimeout(x.Context); {
+	case x.sameRequest != nil:
 		x.writeDeadline = outer.deadline()
-	} else if timeout := writeTimeout(x.Context); timeout > 0 {
+	case outer != nil && serverWriter(w) == nil: // a sub-request, whose answer goes to no connection
+	case timeout > 0:
 		x.writeDeadline = time.Now().Add(timeout)
 	}
 	return x
@@ -142,6 +147,9 @@ func (x *exchange) invoke(ctx context.Context, h http.Handler) error {
 // finish ends the line, however the request's goroutine leaves.
 func (x *exchange) finish(returned bool) {
 	x.admitted.Store(false)
+	// This is deferred because the writer and the log's handler are the program's code, and may panic.
+	result := lifecycle.Result{ServerFault: true}
+	defer func() { x.call.End(result) }()
 	if !returned && !x.invoking && !x.aborted {
 		if err := x.call.Record().Err; err != nil {
 			logFailure(x.call.Context(), err) // a command has ended this goroutine
@@ -149,6 +157,7 @@ func (x *exchange) finish(returned bool) {
 	}
 
 	status := x.finalStatus(returned)
+	x.http.Status = status
 	switch {
 	case x.writer.status != 0:
 	case returned:
@@ -164,15 +173,11 @@ func (x *exchange) finish(returned bool) {
 		x.stopTelling()
 	}
 	x.takeBack()
-	x.http.Status = status
-	route := x.finalRoute()
+	result.Route = x.finalRoute()
+	result.ServerFault = status >= http.StatusInternalServerError || x.broken || !returned && !x.aborted
 	if x.handled && status != http.StatusNotFound {
-		x.wrapper.routeCheck.observe(route, x.target.path)
+		x.wrapper.routeCheck.observe(result.Route, x.target.path)
 	}
-	x.call.End(lifecycle.Result{
-		Route:       route,
-		ServerFault: status >= http.StatusInternalServerError || x.broken || !returned && !x.aborted,
-	})
 }
 
 // finalStatus is the status that the client got, or 499 for one that did not stay for it.

@@ -34,7 +34,7 @@ type marked struct {
 }
 
 func (m *marked) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	for x := exchangeOf(r.Context()); x != nil && x.target.uri == r.RequestURI; x = x.outer {
+	for x := exchangeOf(r.Context()); x != nil && x.target.uri == r.RequestURI; x = x.sameRequest {
 		if entered := x.enter(m, r); entered != nil {
 			defer x.leave(entered, r)
 		}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"syscall"
 	"time"
 )
 
@@ -62,6 +63,8 @@ func (x *exchange) flaw() error {
 		return fmt.Errorf("the handler broke off its answer: %w", http.ErrAbortHandler)
 	case w.err != nil:
 		return fmt.Errorf("the answer could not be written: %v", w.err) //nolint:errorlint // Wrapped, it could mean that the client left.
+	case w.status == 0 && x.Err() != nil:
+		// Middleware may have given up on the handler, and the writer is then no longer ours to touch.
 	case w.hasWrongLength():
 		return fmt.Errorf("the answer has %d bytes, and its Content-Length says %d", w.size, w.declared)
 	case x.request.Method == http.MethodPost:
@@ -112,6 +115,17 @@ func (x *exchange) deadline() time.Time {
 	return x.writeDeadline
 }
 
+// reachedClient is called when bytes have gone out. If the write deadline has
+// passed by then, middleware further out has moved it, and it is no longer known.
+func (x *exchange) reachedClient() {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	// A Flush has no error to give, but a failed one ends the request's context.
+	if !x.writeDeadline.IsZero() && time.Until(x.writeDeadline) < 0 && x.Err() == nil {
+		x.writeDeadline = time.Time{}
+	}
+}
+
 func writeTimeout(ctx context.Context) time.Duration {
 	if srv, ok := ctx.Value(http.ServerContextKey).(*http.Server); ok && srv != nil {
 		return srv.WriteTimeout
@@ -130,6 +144,8 @@ func (x *exchange) clientLeft() bool {
 		return false
 	case ended != nil && w.err != nil:
 		return true // HTTP/1 cancels the request when a write fails
+	case errors.Is(w.err, syscall.EPIPE), errors.Is(w.err, syscall.ECONNRESET):
+		return true // it does not when ReadFrom fails
 	}
 	if gone, known := w.connectionGone(); known {
 		return gone

@@ -174,6 +174,39 @@ func TestAClientThatLeavesMidwayIsNoFault(t *testing.T) {
 	})
 }
 
+// The server does not watch a connection that has a further request waiting, and
+// does not notice a failure of ReadFrom.
+func TestAClientThatPipelinesAndLeavesADownloadIsNoFault(t *testing.T) {
+	s := newSite(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Length", fmt.Sprint(1<<40))
+		_, _ = io.Copy(w, zeros{})
+	}))
+	conn, err := net.Dial("tcp", s.Listener.Addr().String())
+	require.NoError(t, err)
+	const request = "GET / HTTP/1.1\r\nHost: x\r\n\r\n"
+	for range 2 {
+		_, _ = io.WriteString(conn, request)
+		_, err = io.CopyN(io.Discard, conn, 8<<20)
+		require.NoError(t, err)
+	}
+	_ = conn.Close()
+	assert.Equal(t, "canceled 200", summary(s.Next(t)))
+}
+
+func TestASubRequestHasNoWriteDeadline(t *testing.T) {
+	records, observe := testkit.NewRecords()
+	inner := httpline.Wrap(testkit.App(t, observe), say("part"))
+	h := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		assert.NoError(t, http.NewResponseController(w).SetWriteDeadline(time.Now()))
+		inner.ServeHTTP(httptest.NewRecorder(), httptest.NewRequestWithContext(context.WithoutCancel(r.Context()), http.MethodGet, "/part", nil))
+	})
+	s := newSite(t, h)
+	_, err := s.try(t.Context(), "/")
+	require.Error(t, err)
+	assert.Equal(t, "ok 200", summary(records.Next(t)))
+	assert.Equal(t, "timeout 200 fault", summary(s.Next(t)))
+}
+
 func TestAGRPCStatusIsRead(t *testing.T) {
 	h := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "application/grpc")

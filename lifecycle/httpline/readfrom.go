@@ -41,10 +41,7 @@ func (w *writer) sendFile(to io.ReaderFrom, src io.Reader) (int64, error) {
 	if first && w.timingMustGo() {
 		w.removeTiming()
 	}
-	if w.size += n; n > 0 {
-		w.flushed = n >= unbufferedSize
-	}
-	w.failed(err)
+	w.wroteBytes(n, err)
 	return n, err
 }
 
@@ -73,7 +70,7 @@ func (r *watchedReader) Read(p []byte) (n int, err error) {
 	r.resume()
 	n, r.err = r.Reader.Read(p)
 	if w := r.w; n > 0 {
-		w.headLen += copy(w.head[w.headLen:], p[:n])
+		keepHead(w, p[:n])
 		if r.paused = w.beginBody(n); r.paused {
 			w.run.Pause()
 		}

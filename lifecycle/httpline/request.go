@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"net/http"
+	"reflect"
 	"strings"
 
 	"github.com/stageline/stageline/internal/private"
@@ -49,14 +50,16 @@ func Request(ctx context.Context) *http.Request {
 
 func hasBody(r *http.Request) bool { return r.Body != nil && r.Body != http.NoBody }
 
-// isStored reports whether middleware has put the body in memory or in a file. No
-// read of it waits for the client, and the handler may need its other methods.
-func isStored(body io.Reader) bool {
-	switch body.(type) {
-	case io.Seeker, io.ReaderAt, interface{ Bytes() []byte }:
-		return true
+// isPlainBody reports whether body has a private type of the server or of otelhttp,
+// and so can be wrapped unnoticed. A handler may look for the type or the methods
+// of any other that middleware has put in its place.
+func isPlainBody(body io.Reader) bool {
+	kind := reflect.TypeOf(body)
+	if kind.Kind() == reflect.Pointer {
+		kind = kind.Elem()
 	}
-	return false
+	path := kind.PkgPath()
+	return strings.HasPrefix(path, "net/http") || path == "golang.org/x/net/http2" || strings.HasSuffix(path, "/otelhttp/internal/request")
 }
 
 // shareRequest prepares for commands that read the request, and for timing the
@@ -64,7 +67,7 @@ func isStored(body io.Reader) bool {
 func (x *exchange) shareRequest() {
 	r := x.original
 	x.shared = !private.Of(x.wrapper.runner).HandlerOnly(x.line)
-	if hasBody(r) && (x.shared || !isStored(r.Body)) {
+	if hasBody(r) && (x.shared || r.ContentLength != 0 && isPlainBody(r.Body)) {
 		x.body = &sharedBody{source: r.Body, limit: x.wrapper.maxCommandBody}
 	}
 	if x.shared {

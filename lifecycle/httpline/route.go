@@ -14,18 +14,26 @@ import (
 // path. It may be called until the handler returns; the last call wins, and ""
 // or a context without a request changes nothing.
 func SetRoute(ctx context.Context, route string) {
-	for x := exchangeOf(ctx); x != nil && route != ""; x = x.sameRequestOutside() {
+	for x := exchangeOf(ctx); x != nil && route != ""; x = x.sameRequest {
 		x.mu.Lock()
 		x.route = route
 		x.mu.Unlock()
 	}
 }
 
-func (x *exchange) sameRequestOutside() *exchange {
-	if x.outer != nil && x.outer.target.uri == x.target.uri {
-		return x.outer
+// findSameRequest returns the exchange around x, unless x is a request that a
+// handler has made. Such a one has another URI, or comes back to a wrapper that it
+// has been through.
+func (x *exchange) findSameRequest() *exchange {
+	if x.outer == nil || x.outer.target.uri != x.target.uri {
+		return nil
 	}
-	return nil
+	for around := x.outer; around != nil; around = around.sameRequest {
+		if around.wrapper == x.wrapper {
+			return nil
+		}
+	}
+	return x.outer
 }
 
 func (x *exchange) finalRoute() string {

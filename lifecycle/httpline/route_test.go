@@ -6,6 +6,7 @@ import (
 	"net/http/httptest"
 	"net/url"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -139,6 +140,29 @@ func TestARequestThatAHandlerMakesDoesNotRenameItsRoute(t *testing.T) {
 		record(httpline.Wrap(testkit.App(t, observe), h), "/batch")
 		assert.Equal(t, "/batch", records.Next(t).Route)
 	}
+}
+
+func TestASubRequestThroughTheSameWrapperHasARecordOfItsOwn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		records, observe := testkit.NewRecords()
+		var h http.Handler
+		h = httpline.Wrap(testkit.App(t, observe), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if httpline.SetRoute(r.Context(), r.URL.Path); r.URL.Path != "/batch" {
+				httpline.SetStreaming(r.Context(), true)
+				return
+			}
+			say("[")(w, r)
+			sub := r.Clone(r.Context())
+			sub.URL.Path = "/events"
+			h.ServeHTTP(httptest.NewRecorder(), sub)
+			time.Sleep(time.Second)
+		}))
+		record(h, "/batch")
+		assert.Equal(t, "/events", records.Next(t).Route)
+		rec := records.Next(t)
+		assert.Equal(t, "/batch", rec.Route)
+		assert.Equal(t, time.Second, rec.Duration)
+	})
 }
 
 func TestHiddenRoutesAreReportedOnce(t *testing.T) {

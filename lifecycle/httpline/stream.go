@@ -23,7 +23,7 @@ const (
 // Without it, a response is a stream from its first flush, unless it is HTML. It
 // does nothing outside [Wrap].
 func SetStreaming(ctx context.Context, stream bool) {
-	for x := exchangeOf(ctx); x != nil && x.call != nil; x = x.sameRequestOutside() {
+	for x := exchangeOf(ctx); x != nil && x.call != nil; x = x.sameRequest {
 		x.mu.Lock()
 		if x.streaming = streamRefused; stream {
 			x.streaming = streamAsked
@@ -72,6 +72,14 @@ func (x *exchange) flushed() {
 	}
 	// A flushed response may never end unless a shutdown tells it to.
 	x.stopTelling = tellAtShutdown(x, x.writer.Header(), x.call.Interrupt)
+}
+
+// keepHead keeps the body's first bytes, after the white space that templates begin with.
+func keepHead[T string | []byte](w *writer, p T) {
+	for w.headLen == 0 && len(p) > 0 && strings.IndexByte(" \t\n\f\r", p[0]) >= 0 {
+		p = p[1:]
+	}
+	w.headLen += copy(w.head[w.headLen:], p)
 }
 
 // isHTML goes by the Content-Type, or by the first bytes where the server would.

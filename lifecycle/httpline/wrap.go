@@ -84,7 +84,11 @@ func (h *wrapper) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 
 	x := newExchange(h, outer, line, w, r)
-	call, err := h.runner.Begin(x, line, &x.request)
+	var opts []lifecycle.RunOption
+	if outer != nil && x.sameRequest == nil {
+		opts = append(opts, private.Of(h.runner).Apart())
+	}
+	call, err := h.runner.Begin(x, line, &x.request, opts...)
 	if err != nil {
 		h.answerError(&x.writer, r, err, http.StatusInternalServerError)
 		return

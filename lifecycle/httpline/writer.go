@@ -79,6 +79,9 @@ func (w *writer) hasBody() bool {
 // hasWrongLength reports whether the body is not as long as its header has promised.
 func (w *writer) hasWrongLength() bool {
 	if w.status == 0 {
+		if !isServerWriter(w.ResponseWriter) {
+			return false // a framework's handlers may write to its own writer, and not to ours
+		}
 		w.declared = contentLength(w.Header())
 	}
 	// Middleware further out that compresses takes the promise back.
@@ -115,7 +118,7 @@ func (w *writer) WriteHeader(status int) {
 }
 
 func (w *writer) Write(p []byte) (int, error) {
-	w.headLen += copy(w.head[w.headLen:], p)
+	keepHead(w, p)
 	if w.beginBody(len(p)) {
 		w.run.Pause()
 		defer w.run.Resume()
@@ -125,7 +128,7 @@ func (w *writer) Write(p []byte) (int, error) {
 
 // WriteString spares a copy where the server can.
 func (w *writer) WriteString(s string) (int, error) {
-	w.headLen += copy(w.head[w.headLen:], s)
+	keepHead(w, s)
 	if w.beginBody(len(s)) {
 		w.run.Pause()
 		defer w.run.Resume()
@@ -144,16 +147,27 @@ func (w *writer) beginBody(n int) (mayWait bool) {
 }
 
 func (w *writer) wrote(n int, err error) (int, error) {
-	if w.size += int64(n); n > 0 {
+	w.wroteBytes(int64(n), err)
+	return n, err
+}
+
+func (w *writer) wroteBytes(n int64, err error) {
+	if w.size += n; n > 0 {
 		w.flushed = n >= unbufferedSize
 	}
+	if n >= unbufferedSize && err == nil && isServerWriter(w.ResponseWriter) {
+		w.x.reachedClient()
+	}
 	w.failed(err)
-	return n, err
 }
 
 // failed keeps the first error that has cost the client a part of its answer.
 func (w *writer) failed(err error) {
-	if err != nil && w.err == nil && !w.hijacked && w.hasBody() && !errors.Is(err, http.ErrNotSupported) {
+	switch {
+	case err == nil || w.err != nil || w.hijacked || !w.hasBody() || errors.Is(err, http.ErrNotSupported):
+	case errors.Is(err, http.ErrBodyNotAllowed):
+		w.declared = -1 // middleware further out has sent another status, such as 304
+	default:
 		w.err = err
 	}
 }
@@ -167,6 +181,9 @@ func (w *writer) FlushError() error {
 	w.run.Pause()
 	defer w.run.Resume()
 	err := http.NewResponseController(w.ResponseWriter).Flush()
+	if err == nil && !w.flushed {
+		w.x.reachedClient()
+	}
 	w.flushed = err == nil
 	w.failed(err)
 	return err
