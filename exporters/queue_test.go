@@ -237,7 +237,7 @@ func TestOnlyTheSDKsRouteReachesSpanProcessors(t *testing.T) {
 	for name, row := range map[string]struct {
 		direct, byOption bool
 		seen             int
-	}{"the default": {false, false, 3}, "direct, but with a processor": {true, true, 3}} {
+	}{"the default": {false, false, 3}, "direct": {true, false, 0}, "direct, but with a processor": {true, true, 3}} {
 		recorder := tracetest.NewSpanRecorder()
 		var opts []exporters.Option
 		if row.byOption {
