@@ -24,11 +24,7 @@ func (qs queues) Add(scope encoded.Scope, spans []byte, n int) {
 	}
 }
 
-// addSpan queues s, whether or not it says that it is sampled.
 func (qs queues) addSpan(s sdktrace.ReadOnlySpan) {
-	if len(qs) == 0 {
-		return
-	}
 	size := sizeOf(s)
 	for _, q := range qs {
 		q.addSpan(s, size)
