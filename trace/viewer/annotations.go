@@ -3,7 +3,6 @@ package viewer
 import (
 	"strings"
 
-	"github.com/stageline/stageline/internal/redact"
 	"github.com/stageline/stageline/lifecycle"
 )
 
@@ -25,7 +24,7 @@ func (r *run) fillAnnotations(rec *lifecycle.Record) {
 	for i := range kept {
 		a, value := &kept[i], withheld
 		if !holdsLiterals(a.Key) {
-			value = redact.Text(a.Value)
+			value = a.Value
 		}
 		r.annotations = append(r.annotations, annotation{
 			r.commandAt(a.Stage, a.Command), r.keep(a.Key, maxAnnotationKey), r.keep(value, maxAnnotationValue),
@@ -34,10 +33,11 @@ func (r *run) fillAnnotations(rec *lifecycle.Record) {
 }
 
 // holdsLiterals reports the keys under which OpenTelemetry's conventions put a
-// statement, its parameters, a URL or a header.
+// statement's parameters, a part of a URL or a header. Whole statements and URLs
+// are summaries in the record already.
 func holdsLiterals(key string) bool {
 	switch key {
-	case "db.query.text", "db.statement", "url.full", "url.original", "url.path", "url.query", "url.fragment", "http.url", "http.target":
+	case "url.original", "url.path", "url.query", "url.fragment", "http.target":
 		return true
 	}
 	for _, prefix := range [...]string{

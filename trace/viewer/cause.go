@@ -39,7 +39,7 @@ func (r *run) explain(rec *lifecycle.Record) *slowness {
 		command = rec.Stages[stage].Blocker
 	}
 	if command >= len(rec.Stages[stage].Commands) {
-		return nil // a browser may report a stage without its commands
+		return nil // no command ran, so none can be named
 	}
 	s := &slowness{command: r.commandAt(stage, command), cause: viewCause(rec.Cause), stack: viewStack(rec.Cause)}
 	s.step, s.stepOwn = explainingStep(rec, stage, command)

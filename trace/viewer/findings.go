@@ -1,7 +1,6 @@
 package viewer
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -30,7 +29,7 @@ func findings(flights []flightView, runs []runSummary) []finding {
 			add(f, flights[i].sample)
 		}
 	}
-	slices.SortFunc(runs, func(a, b runSummary) int { return cmp.Compare(b.ID, a.ID) })
+	slices.SortFunc(runs, latestFirst)
 	for _, r := range slices.CompactFunc(runs, func(a, b runSummary) bool { return a.ID == b.ID }) {
 		if f, ok := r.finding(); ok && time.Since(r.ended) <= findingAge {
 			add(f, nil)

@@ -58,7 +58,7 @@ func TestFindingsAndCostsGoByRouteAndCause(t *testing.T) {
 		require.Equal(t, []string{"/a cpu 91 91000 0.91", "/a lock 1 4000 0.04", "/b lock 1 3000 0.03", "/a repeated_call 1 2000 0.02"}, costs)
 
 		page := get(v, "/").Body.String()
-		for _, want := range []string{culprit("store.total"), culprit("SELECT items"), ">store/store.go:10<", "2.0 s waiting for 40 calls"} {
+		for _, want := range []string{culprit("store.total"), culprit("SELECT items"), ">store/<wbr>store.go:10<", "2.0 s waiting for 40 calls"} {
 			require.Contains(t, page, want)
 		}
 		require.NotContains(t, page, `id="plan"`, "a service with no commands has no plan worth reading")
@@ -67,6 +67,20 @@ func TestFindingsAndCostsGoByRouteAndCause(t *testing.T) {
 		require.Equal(t, []int{1, 1, 1}, []int{len(o.Findings), len(o.Causes), len(o.Routes)})
 		require.NotContains(t, get(v, "/?route=/b").Body.String(), "store.hash")
 		require.Contains(t, get(v, "/?route=/c").Body.String(), "no runs under this route")
+	})
+}
+
+func TestASlowFunctionIsNotNamedForAPanic(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		testkit.CaptureLog(t)
+		v := open()
+		app := newApp(t, v, lifecycle.Observe(editing(func(rec *lifecycle.Record) {
+			rec.Cause = new(inFunction(lifecycle.CauseLock, "store.total", 10, time.Second))
+		})))
+		require.Panics(t, func() { get(handling(app, func(context.Context) { time.Sleep(time.Second); panic("oops") }), "/a") })
+		page := get(v, "/").Body.String()
+		require.Contains(t, page, culprit("GET /a"))
+		require.Regexp(t, `(?s)Panicked.*waiting for a lock.*store\.total.*oops`, page)
 	})
 }
 
@@ -179,7 +193,10 @@ func TestRoutesAreRankedByTheirTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		v, mux := open(), http.NewServeMux()
 		mux.HandleFunc("GET /items/{id}", func(http.ResponseWriter, *http.Request) { time.Sleep(100 * ms) })
-		mux.HandleFunc("PUT /items/{id}", func(w http.ResponseWriter, _ *http.Request) { time.Sleep(800 * ms); w.WriteHeader(500) })
+		mux.HandleFunc("PUT /items/{id}", func(w http.ResponseWriter, _ *http.Request) {
+			time.Sleep(800 * ms)
+			w.WriteHeader(http.StatusInternalServerError)
+		})
 		h := httpline.Wrap(newApp(t, v), mux)
 		get(h, "/items/1")
 		get(h, "/items/2")

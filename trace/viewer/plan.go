@@ -41,7 +41,7 @@ type boundLine struct {
 	// commands are those of all stages, in order. They are the viewer's own
 	// copies, since a record's would keep the commands' functions alive.
 	commands []*lifecycle.CommandPlan
-	shards   [shardCount]shard
+	shards   []shard
 }
 
 type boundStage struct {
@@ -60,7 +60,7 @@ func (p *plan) merge(lp lifecycle.LinePlan, inFlight func() []lifecycle.Flight) 
 	if i < 0 {
 		i, p.lines = len(p.lines), append(p.lines, &mergedLine{name: lp.Line})
 	}
-	line, bound := p.lines[i], &boundLine{name: lp.Line}
+	line, bound := p.lines[i], &boundLine{name: lp.Line, shards: make([]shard, shardCount)}
 	next := 0 // a new stage goes after the one that it follows in lp
 	for _, sp := range lp.Stages {
 		at := slices.IndexFunc(line.stages, func(s *mergedStage) bool { return s.name == sp.Stage })
@@ -72,8 +72,21 @@ func (p *plan) merge(lp lifecycle.LinePlan, inFlight func() []lifecycle.Flight) 
 		bound.stages = append(bound.stages, boundStage{line.stages[at], len(bound.commands)})
 		bound.commands = append(bound.commands, line.stages[at].merge(sp)...)
 	}
+	line.followOrder(bound)
 	line.attached = append(line.attached, bound)
 	return bound
+}
+
+// followOrder puts the stages of an attached line in its order, in the places that
+// they hold. Lines that were attached earlier may not have shown which comes first.
+func (l *mergedLine) followOrder(bound *boundLine) {
+	next := 0
+	for i, s := range l.stages {
+		if slices.ContainsFunc(bound.stages, func(b boundStage) bool { return b.mergedStage == s }) {
+			l.stages[i] = bound.stages[next].mergedStage
+			next++
+		}
+	}
 }
 
 func (s *mergedStage) merge(sp lifecycle.StagePlan) (commands []*lifecycle.CommandPlan) {

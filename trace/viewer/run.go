@@ -58,6 +58,10 @@ type timing struct {
 	err                  int32 // one more than an index of the run's errors, or zero
 }
 
+func (t *timing) set(from *lifecycle.Timing, err int32) {
+	t.begin, t.end, t.duration, t.outcome, t.err = from.Begin, from.End, from.Duration, from.Outcome, err
+}
+
 type stage struct {
 	timing
 	budget, blocking time.Duration
@@ -108,14 +112,15 @@ func (r *run) fillRequest(rec *lifecycle.Record) {
 
 // fillTimes gives the run the errors of clear and the clean-ups too.
 func (r *run) fillTimes(rec *lifecycle.Record) {
-	whole, afterwards := rec.Timing, rec.CleanupErr
+	err, afterwards := rec.Err, rec.CleanupErr
 	if s := clearOf(rec); s != nil && s.Err != nil {
 		afterwards = errors.Join(s.Err, afterwards)
 	}
 	if afterwards != nil {
-		whole.Err = errors.Join(whole.Err, afterwards)
+		err = errors.Join(err, afterwards)
 	}
-	r.timing, r.cleanup = r.timingOf(&whole, maxRunError), r.timingOf(&rec.Cleanup, maxCommandError)
+	r.set(&rec.Timing, r.keepError(err, maxRunError))
+	r.cleanup.set(&rec.Cleanup, r.keepError(rec.Cleanup.Err, maxCommandError))
 }
 
 func (r *run) fillStages(rec *lifecycle.Record) (overBudget bool) {
@@ -127,18 +132,15 @@ func (r *run) fillStages(rec *lifecycle.Record) (overBudget bool) {
 	next := 0
 	for i := range rec.Stages {
 		from, to := &rec.Stages[i], &r.stages[i]
-		to.begin, to.end, to.duration, to.outcome = from.Begin, from.End, from.Duration, from.Outcome
+		to.set(&from.Timing, 0)
 		to.budget, to.blocking = from.Budget, from.Blocking
 		to.from, to.to, to.blocker = next, next+len(from.Commands), next+from.Blocker
 		overBudget = overBudget || from.OverBudget()
 		first := r.line.stages[i].first
 		for k := range from.Commands {
 			from, to := &from.Commands[k], &r.commands[next]
-			to.begin, to.end, to.duration, to.outcome = from.Begin, from.End, from.Duration, from.Outcome
-			to.plan, to.err = first+from.Index, 0
-			if from.Err != nil {
-				to.err = r.keepError(from.Err, maxCommandError)
-			}
+			to.set(&from.Timing, r.keepError(from.Err, maxCommandError))
+			to.plan = first + from.Index
 			next++
 		}
 	}
@@ -194,15 +196,15 @@ func (r *run) keep(text string, limit int) textRange {
 
 func (r *run) textOf(t textRange) string { return string(r.text[t.from:t.to]) }
 
-func (r *run) timingOf(t *lifecycle.Timing, errorLimit int) timing {
-	copied := timing{begin: t.Begin, end: t.End, duration: t.Duration, outcome: t.Outcome}
-	if t.Err != nil {
-		copied.err = r.keepError(t.Err, errorLimit)
+// keepError returns the err of a timing. It is kept small so that it is inlined.
+func (r *run) keepError(err error, limit int) int32 {
+	if err == nil {
+		return 0
 	}
-	return copied
+	return r.addError(err, limit)
 }
 
-func (r *run) keepError(err error, limit int) int32 {
+func (r *run) addError(err error, limit int) int32 {
 	r.errors = append(r.errors, copyText(redact.Error(err), limit))
 	return int32(len(r.errors)) //nolint:gosec // At most one for each command and stored step.
 }

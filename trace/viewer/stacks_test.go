@@ -33,7 +33,7 @@ func TestAStuckRequestShowsWhereItWaitsAndThenWhyItWasSlow(t *testing.T) {
 	mu.Lock()
 	var request sync.WaitGroup
 	request.Go(func() { get(h, "/ledger") })
-	place := fmt.Sprintf(">viewer/stacks_test.go:%d<", <-lines)
+	place := fmt.Sprintf(">viewer/<wbr>stacks_test.go:%d<", <-lines)
 
 	var found []fault
 	testkit.Eventually(t, "the request to be stuck", func() bool {

@@ -32,10 +32,8 @@ func (r *run) fillSteps(rec *lifecycle.Record) {
 		case w == least:
 			ties--
 		}
-		r.steps = append(r.steps, step{
-			name: s.Name, timing: r.timingOf(&s.Timing, maxStepError), own: s.Own,
-			command: r.commandAt(s.Stage, s.Command), index: i, parent: s.Parent,
-		})
+		r.steps = append(r.steps, step{name: s.Name, own: s.Own, command: r.commandAt(s.Stage, s.Command), index: i, parent: s.Parent})
+		r.steps[len(r.steps)-1].set(&s.Timing, r.keepError(s.Err, maxStepError))
 	}
 	r.droppedSteps = rec.DroppedSteps + len(rec.Steps) - len(r.steps)
 }

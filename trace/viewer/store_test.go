@@ -93,6 +93,18 @@ func TestLinesAreMergedByName(t *testing.T) {
 	require.Equal(t, map[string]int{"fetch": 1, "shared": 3, "unmatched": 0, "handler": 2}, runs)
 }
 
+func TestAPlainHandlerDoesNotUpsetTheOrderOfStages(t *testing.T) {
+	v := open()
+	modular, plain := newApp(t, v, lifecycle.On(user, "session", nothing), lifecycle.On(deps, "load", nothing)), newApp(t, v)
+	get(httpline.Wrap(plain, answers(200)), "/")
+	get(httpline.Wrap(modular, answers(200)), "/")
+	var order []string
+	for _, s := range read[overview](t, v, "").Lines[0].Stages {
+		order = append(order, s.Stage)
+	}
+	require.Equal(t, []string{"resolve_user_deps", "resolve_page_deps", "generate_page"}, order)
+}
+
 func TestPercentiles(t *testing.T) {
 	for _, unit := range []time.Duration{time.Microsecond, 7 * ms, 10 * time.Second} {
 		synctest.Test(t, func(t *testing.T) {

@@ -3,13 +3,10 @@ package viewer
 import (
 	"net/http"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/stageline/stageline/lifecycle"
 )
-
-const shardCount = 8
 
 // totals is what has been counted for a route, a stage or a command.
 type totals struct {
@@ -29,39 +26,34 @@ func (t *totals) add(other *totals) {
 	t.histogram.add(&other.histogram)
 }
 
-// shard holds a part of one line's totals. Each processor keeps to one shard, so
-// a run counts under one lock that is rarely contended, in memory that is cached.
+// shard holds a part of one line's totals. A run counts under its one lock.
 type shard struct {
 	mu               sync.Mutex
 	routes           map[routeKey]*totals
-	stages, commands []totals // as in the boundLine
-	_                [64]byte // keeps the next shard off this one's cache line
+	stages, commands []totals        // as in the boundLine
+	_                [cacheLine]byte // keeps the next shard off this one's cache line
 }
 
-// shardChoices keeps a number for each processor, as only a sync.Pool can.
-var shardChoices = sync.Pool{New: func() any { return new(nextShard.Add(1)) }}
-
-var nextShard atomic.Uint32
-
-func (l *boundLine) lockShard() *shard {
-	choice := shardChoices.Get().(*uint32) //nolint:forcetypeassert // All that the pool has.
-	s := &l.shards[*choice%shardCount]
-	if !s.mu.TryLock() {
+// lockShard returns this processor's shard, locked, and its index.
+func (l *boundLine) lockShard() (*shard, shardChoice) {
+	choice := takeChoice()
+	if !l.shards[choice].mu.TryLock() {
 		// Another processor may have made the same choice, so this one moves on.
-		*choice++
-		s = &l.shards[*choice%shardCount]
-		s.mu.Lock()
+		choice = choice.next()
+		l.shards[choice].mu.Lock()
 	}
-	shardChoices.Put(choice)
+	choice.release()
+	s := &l.shards[choice]
 	if s.routes == nil {
 		s.routes, s.stages, s.commands = map[routeKey]*totals{}, make([]totals, len(l.stages)), make([]totals, len(l.commands))
 	}
-	return s
+	return s, choice
 }
 
-// countLine counts all but clear, so that a clear that hangs hides nothing.
-func (l *boundLine) countLine(rec *lifecycle.Record, routes *routeSet) {
-	s := l.lockShard()
+// countLine counts all but clear, so that a clear that hangs hides nothing. It
+// returns the index of the shard that it used.
+func (l *boundLine) countLine(rec *lifecycle.Record, routes *routeSet) shardChoice {
+	s, choice := l.lockShard()
 	defer s.mu.Unlock()
 	key := routeOf(rec)
 	route := s.routes[key]
@@ -85,11 +77,12 @@ func (l *boundLine) countLine(rec *lifecycle.Record, routes *routeSet) {
 	if overBudget {
 		route.overBudget++
 	}
+	return choice
 }
 
 func (l *boundLine) countClear(rec *lifecycle.Record) {
 	if stage := clearOf(rec); stage != nil {
-		s := l.lockShard()
+		s, _ := l.lockShard()
 		defer s.mu.Unlock()
 		l.countStage(s, len(rec.Stages)-1, stage)
 	}

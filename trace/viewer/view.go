@@ -43,7 +43,7 @@ func (v *Viewer) lookUpTrace(id lifecycle.TraceID) *lookup {
 	ofTrace := func(r *run) bool { return r.trace.ID == id }
 	runs := v.store.find(ofTrace)
 	flights = slices.DeleteFunc(flights, func(f flightView) bool { return slices.ContainsFunc(runs, f.is) })
-	for _, r := range v.store.clearing.find(ofTrace) {
+	for _, r := range v.store.clearing.findAll(ofTrace) {
 		if slices.ContainsFunc(flights, func(f flightView) bool { return f.is(r) }) {
 			runs = append(runs, r)
 		}

@@ -77,8 +77,8 @@ func New(opts ...Option) *Viewer {
 func (v *Viewer) Attach(h *lifecycle.Hooks) {
 	line := v.plan.merge(h.Plan(), h.InFlight())
 	h.OnLineEnd(func(rec *lifecycle.Record) {
-		line.countLine(rec, &v.plan.routes)
-		v.store.addClearing(line, rec)
+		shard := line.countLine(rec, &v.plan.routes)
+		v.store.addClearing(line, rec, shard)
 	})
 	h.OnEnd(func(rec *lifecycle.Record) {
 		line.countClear(rec)

@@ -16,9 +16,9 @@ type waterfall struct {
 	// Plain means that the run has a handler and nothing else, so there are no
 	// stages to show and no commands to compare.
 	Plain bool
-	// HasClient means that some row has time on the client.
-	HasClient bool
-	span      millis
+	// HasClient and HasBudget say which marks the legend has to explain.
+	HasClient, HasBudget bool
+	span                 millis
 }
 
 type axisTick struct {
@@ -42,9 +42,9 @@ type row struct {
 	// Own is set for a step with steps inside it.
 	Own    millis
 	HasOwn bool
-	// Client is drawn at the end of the bar, since the record has only its total.
-	Client    millis
-	ClientBar box
+	// Client is the bar's time on the client. The record does not say where in the
+	// bar that lay, so such a bar shows neither its blocking time nor its budget.
+	Client millis
 	// Count and Failures are those of folded calls, and Marks has a box for each.
 	Count, Failures int
 	Marks           []box
@@ -99,18 +99,19 @@ func (w *waterfall) addStage(r *runView, s *stageRun) {
 		w.addParts(c, slow)
 	}
 	if s.OverBudget {
-		w.Rows[first].Budget, w.Rows[first].BudgetX = s.Budget, w.place(s.Begin+s.Budget)
+		w.Rows[first].Budget = s.Budget
+		if !slices.ContainsFunc(s.Commands, func(c commandRun) bool { return c.Client > 0 }) {
+			w.Rows[first].BudgetX, w.HasBudget = w.place(s.Begin+s.Budget), true
+		}
 	}
 }
 
 func (w *waterfall) commandRow(c *commandRun) row {
 	row, end := w.row("command", c.Name(), c.interval, c.Error), c.Begin+c.Duration
-	row.Optional, row.Annotations = c.Optional, c.Annotations
+	row.Optional, row.Annotations, row.Client = c.Optional, c.Annotations, c.Client
+	w.HasClient = w.HasClient || c.Client > 0
 	if c.Blocker && !w.Plain {
 		row.Blocking, row.BlockingBar = c.Blocking, w.box(end-c.Blocking, end)
-	}
-	if c.Client > 0 {
-		row.Bar, row.Client, row.ClientBar, w.HasClient = w.box(c.Begin, end), c.Client, w.box(end, c.End), true
 	}
 	return row
 }

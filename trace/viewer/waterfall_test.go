@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/http/httptest"
 	"regexp"
 	"strings"
 	"testing"
@@ -14,6 +13,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/stageline/stageline/internal/testkit"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
 )
@@ -49,23 +49,24 @@ func TestStepsAndMiddlewareShowTheirOwnTime(t *testing.T) {
 	})
 }
 
-type slowUpload struct{}
+// slowUpload ends well past the default budget, counted from when it is closed.
+type slowUpload chan struct{}
 
-func (slowUpload) Read([]byte) (int, error) { time.Sleep(800 * ms); return 0, io.EOF }
+func (begun slowUpload) Read([]byte) (int, error) { <-begun; time.Sleep(800 * ms); return 0, io.EOF }
 
 func TestTimeOnTheClientIsShownAndNotBlamed(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		v := open()
-		httpline.Wrap(newApp(t, v), http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-			_, _ = io.Copy(io.Discard, r.Body)
-			time.Sleep(20 * ms)
-		})).ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/upload", slowUpload{}))
+	v, begun := open(), make(slowUpload)
+	url := serve(t, httpline.Wrap(newApp(t, v), http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		close(begun)
+		_, _ = io.Copy(io.Discard, r.Body)
+	})))
+	testkit.Do(t, http.DefaultClient, http.MethodPut, url, io.MultiReader(strings.NewReader("x"), begun))
 
-		run := read[causeLookup](t, v, "run=1").Runs[0]
-		require.Equal(t, []float64{800, 800}, []float64{run.Client, run.Stages[0].Commands[0].Client})
-		require.Equal(t, []string{"handler client 800 ms"}, rows(get(v, "/?run=1").Body.String()))
-		require.Empty(t, read[overview](t, v, "").Findings)
-	})
+	run := read[causeLookup](t, v, "run=1").Runs[0]
+	require.Greater(t, run.Client, 500.0)
+	require.Equal(t, run.Client, run.Stages[0].Commands[0].Client)
+	require.Regexp(t, `^handler client [\d.]+ m?s$`, rows(get(v, "/?run=1").Body.String())[0])
+	require.Empty(t, read[overview](t, v, "").Findings)
 }
 
 func TestOfManyCallsTheLongestAndTheFailedStay(t *testing.T) {

@@ -134,7 +134,7 @@ func (b blame) Headline() string {
 	switch {
 	case b.Declared():
 		return b.Name()
-	case b.Cause.Known():
+	case b.NamesCause():
 		return b.Cause.Short()
 	}
 	return cmp.Or(b.Step, b.request)
@@ -143,12 +143,18 @@ func (b blame) Headline() string {
 // Brief is the blame for a row that names the request already.
 func (b blame) Brief() string {
 	switch {
-	case b.Cause.Known():
-		return b.Cause.Short()
 	case b.Declared():
 		return b.Name()
+	case b.NamesCause():
+		return b.Cause.Short()
 	}
 	return cmp.Or(b.Step, b.Name())
+}
+
+// NamesCause reports whether the cause explains what went wrong. It says where the
+// time went, which need not be where a run failed.
+func (b blame) NamesCause() bool {
+	return b.Cause.Known() && (b.Reason == reasonBudget || b.Reason == reasonStuck || b.Outcome == "timeout")
 }
 
 // NamesStep reports whether the step adds to what the cause says.
@@ -165,12 +171,23 @@ func (c *causeView) Short() string {
 	return frameView{Function: c.Name}.Func()
 }
 
-// Phrase is the cause without its place, as in "3.7 s waiting for the database".
-func (c *causeView) Phrase() string {
-	return (&lifecycle.Cause{Kind: c.Kind, Name: c.Name, Count: c.Count, Duration: time.Duration(c.Duration)}).String()
+// Phrase is the cause without its place, as in "3.7 s waiting for the database". It
+// does not repeat a summary that is the headline.
+func (b blame) Phrase() string {
+	c := lifecycle.Cause{Kind: b.Cause.Kind, Name: b.Cause.Name, Count: b.Cause.Count, Duration: time.Duration(b.Cause.Duration)}
+	c.Duration = c.Duration.Round(time.Millisecond) // as the waterfall has it
+	if b.Headline() == c.Name {
+		switch c.Kind {
+		case lifecycle.CauseCall:
+			c.Name = "this call"
+		case lifecycle.CauseRepeatedCall:
+			c.Name = "this kind"
+		}
+	}
+	return c.String()
 }
 
-// Activity is the phrase without its time, as in "waiting for the database".
+// Activity is the cause without its time and place, as in "waiting for the database".
 func (c *causeView) Activity() string {
 	return strings.TrimPrefix((&lifecycle.Cause{Kind: c.Kind, Name: c.Name, Count: c.Count}).String(), "0 ms ")
 }
@@ -190,14 +207,17 @@ func (f frameView) Func() string {
 	return f.Function[strings.LastIndexByte(name, '/')+1:]
 }
 
-// Place is the file with its folder, and the line.
-func (f frameView) Place() string {
-	folder, file := path.Split(f.File)
-	if folder != "" {
-		file = path.Join(path.Base(folder), file)
+// Folder is the last folder of the file's path, with its slash. The rest is that of
+// the machine that built the program.
+func (f frameView) Folder() string {
+	if folder, _ := path.Split(f.File); folder != "" {
+		return path.Base(folder) + "/"
 	}
-	return fmt.Sprintf("%s:%d", file, f.Line)
+	return ""
 }
+
+// Base is the file's own name.
+func (f frameView) Base() string { return path.Base(f.File) }
 
 // Result is what the caller got: an HTTP status, a gRPC code or else the outcome.
 func (s runSummary) Result() string {
