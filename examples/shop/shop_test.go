@@ -1,11 +1,13 @@
 package main_test
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"os"
+	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -21,6 +23,7 @@ import (
 func TestShop(t *testing.T) {
 	binary := testkit.Build(t, "./examples/shop")
 	t.Run("pages", func(t *testing.T) { pages(t, binary) })
+	t.Run("each switch of the plain page has its cause", func(t *testing.T) { plainPage(t, binary) })
 	t.Run("SIGTERM under load loses nothing", func(t *testing.T) { sigtermUnderLoad(t, binary) })
 	t.Run("a second signal ends it at once", func(t *testing.T) { secondSignal(t, binary) })
 }
@@ -64,6 +67,28 @@ func pages(t *testing.T, binary string) {
 	spans := c.Spans().Of(id)
 	assert.Contains(t, spans.Paths(), "GET /products/{id} > resolve_page_deps > stock > GET /stock/{id} > resolve_page_deps > count")
 	assert.Equal(t, "shop inventory", spans.One(t, "stock").Service+" "+spans.One(t, "count").Service)
+}
+
+func plainPage(t *testing.T, binary string) {
+	_, url := testkit.StartShop(t, binary, []string{"OTEL_TRACES_SAMPLER=always_off"})
+	assert.Equal(t, 400, testkit.Get(t, url+"/orders?slow=burning").Status)
+	for slow, want := range map[string]string{
+		"lock":     "waiting for a lock in orders.(*Book).countView (orders.go:",
+		"cpu":      "computing in orders.receiptCode (orders.go:",
+		"upstream": "waiting for the network in orders.(*Book).deliveryDays (orders.go:",
+		"queries":  "waiting for 40 calls of SELECT count(*) FROM items WHERE order_id = ? in orders.countItems (orders.go:",
+	} {
+		link := regexp.MustCompile(`id="waterfall" href="([^"]+)"`).FindStringSubmatch(testkit.Get(t, url+"/orders?slow="+slow).Body)
+		require.NotNil(t, link, slow)
+		var found struct {
+			Runs []struct{ Cause struct{ Text string } }
+		}
+		testkit.Eventually(t, "the run to end", func() bool {
+			require.NoError(t, json.Unmarshal([]byte(testkit.Get(t, url+link[1]+"&format=json").Body), &found))
+			return len(found.Runs) == 1
+		})
+		assert.Contains(t, found.Runs[0].Cause.Text, want)
+	}
 }
 
 func sigtermUnderLoad(t *testing.T, binary string) {

@@ -7,7 +7,6 @@ import (
 	"hash/crc32"
 	"time"
 
-	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/trace"
 )
@@ -18,7 +17,8 @@ const roundTrip = 18 * time.Millisecond
 // Query takes one round trip under a client span, and returns a number from 1 to 4
 // that depends only on the statement.
 func Query(ctx context.Context, statement string) (int, error) {
-	_, span := otel.Tracer("fakedb").Start(ctx, "query", trace.WithSpanKind(trace.SpanKindClient), trace.WithAttributes(
+	tracer := trace.SpanFromContext(ctx).TracerProvider().Tracer("fakedb")
+	_, span := tracer.Start(ctx, "query", trace.WithSpanKind(trace.SpanKindClient), trace.WithAttributes(
 		attribute.String("db.system.name", "postgresql"), attribute.String("db.query.text", statement)))
 	defer span.End()
 	select {

@@ -39,7 +39,10 @@ func (b *Book) Handler() http.Handler {
 
 func (b *Book) page(w http.ResponseWriter, r *http.Request) {
 	began, span := time.Now(), trace.SpanFromContext(r.Context())
-	v := view{Slow: r.FormValue("slow"), Orders: orderCount, Switches: Switches, TraceID: span.SpanContext().TraceID().String()}
+	v := view{Slow: r.FormValue("slow"), Orders: orderCount, Switches: Switches}
+	if id := span.SpanContext().TraceID(); id.IsValid() {
+		v.TraceID = id.String()
+	}
 	if v.Slow != "" && !slices.ContainsFunc(Switches, func(s Switch) bool { return s.Name == v.Slow }) {
 		http.Error(w, "slow must be lock, cpu, upstream or queries", http.StatusBadRequest)
 		return
