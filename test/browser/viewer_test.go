@@ -3,6 +3,7 @@ package browser_test
 import (
 	"context"
 	"flag"
+	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -21,7 +22,7 @@ import (
 
 var (
 	viewerUpdate = flag.Bool("viewer.update", false, "write docs/viewer.png anew")
-	viewerShots  = flag.String("viewer.shots", "", "write light and dark screenshots of each page that the tests visit to this `folder`")
+	viewerShots  = flag.String("viewer.shots", "", "write screenshots of each page that the tests visit to this `folder`")
 )
 
 const viewerGuilty = "recommendations/suggest"
@@ -36,6 +37,11 @@ type viewerTab struct {
 func viewerOpenShop(t *testing.T, binary string) viewerTab {
 	t.Helper()
 	_, url := testkit.StartShop(t, binary, nil)
+	return viewerOpen(t, url)
+}
+
+func viewerOpen(t *testing.T, url string) viewerTab {
+	t.Helper()
 	tab := viewerTab{t, chrome.New(t), url}
 	_, err := chromedp.Call(tab.ctx, page.AddScriptToEvaluateOnNewDocument, page.AddScriptToEvaluateOnNewDocumentParams{
 		Source: `window.violations = []; addEventListener("securitypolicyviolation", e => violations.push(e.effectiveDirective))`,
@@ -87,25 +93,74 @@ func (tab viewerTab) shoot(file string) {
 	require.NoError(tab.t, os.WriteFile(file, png, 0o644))
 }
 
-// inspect checks what every page of the viewer owes: both schemes, no sideways
-// scrolling and no breach of its policy.
+// viewerCutOff lists what scrolls sideways, and the figures and names that do not fit their box.
+const viewerCutOff = `[...document.querySelectorAll("html, .card, .verdict, .n, .share, .culprit, .row .tag")]
+	.filter(e => e.checkVisibility() && e.scrollWidth > e.clientWidth + 1)
+	.map(e => e.className + ": " + e.textContent.slice(0, 40))`
+
+// inspect checks what every page of the viewer owes: nothing cut off at any width,
+// both schemes and no breach of its policy. It leaves the tab wide and light.
 func (tab viewerTab) inspect(name string) {
 	tab.t.Helper()
-	backgrounds := map[string]bool{}
-	for _, scheme := range []string{"dark", "light"} {
-		tab.scheme(scheme)
-		backgrounds[viewerEval[string](tab, `getComputedStyle(document.body).backgroundColor`)] = true
+	keep := func(variant string) {
 		if *viewerShots != "" {
-			tab.shoot(filepath.Join(*viewerShots, name+"-"+scheme+".png"))
+			tab.shoot(filepath.Join(*viewerShots, name+"-"+variant+".png"))
 		}
 	}
-	require.Len(tab.t, backgrounds, 2)
-	require.Zero(tab.t, viewerEval[float64](tab, `document.documentElement.scrollWidth - document.documentElement.clientWidth`))
+	background := func() string { return viewerEval[string](tab, `getComputedStyle(document.body).backgroundColor`) }
+	tab.scheme("dark")
+	dark := background()
+	keep("dark")
+	tab.scheme("light")
+	require.NotEqual(tab.t, dark, background())
+	for _, width := range []int64{360, 700, 1100} {
+		require.NoError(tab.t, chromedp.Do(tab.ctx, chromedp.EmulateViewport(width, 500)))
+		keep(fmt.Sprint(width))
+		require.Empty(tab.t, viewerEval[[]string](tab, viewerCutOff), "%s at %d pixels", name, width)
+	}
 	require.Empty(tab.t, viewerEval[[]string](tab, `violations`))
 }
 
 func TestViewer(t *testing.T) {
 	binary := testkit.Build(t, "./examples/shop")
+
+	t.Run("one click from a slow plain handler to its cause", func(t *testing.T) {
+		tab := viewerOpenShop(t, binary)
+		faults := []struct{ name, kind, culprit string }{
+			{"lock", "lock", "orders.(*Book).countView"},
+			{"cpu", "cpu", "orders.receiptCode"},
+			{"upstream", "network", "orders.(*Book).deliveryDays"},
+			{"queries", "repeated_call", "FROM items WHERE order_id = ?"},
+		}
+		for _, fault := range faults {
+			tab.visit("/orders")
+			tab.follow(`button[name=slow][value=` + fault.name + `]`)
+			tab.follow("a#waterfall")
+			tab.expect("article .culprit", fault.culprit)
+			tab.expect(`article .cause[data-kind=`+fault.kind+`] .place`, "orders/orders.go:")
+			tab.expect("#stack .frame.guilty", "orders/orders.go:")
+			tab.expect(".annotations", "orders.count 40")
+			require.NotRegexp(t, `c-1042|= 70\d\d|slow=`, viewerEval[string](tab, `document.documentElement.outerHTML`), "a literal")
+			require.NotContains(t, viewerEval[string](tab, `document.body.innerText`), testkit.Root())
+			tab.inspect(fault.name)
+		}
+		tab.expect(".row.call.warn .count", "×40")
+		require.Equal(t, 40.0, viewerEval[float64](tab, `document.querySelectorAll(".row.call.warn .mark").length`))
+		if *viewerUpdate {
+			tab.shoot(filepath.Join(testkit.Root(), "docs", "viewer.png"))
+		}
+
+		tab.follow("a#overview")
+		findings := viewerEval[[]string](tab, `[...document.querySelectorAll(".verdict .cause")].map(e => e.dataset.kind)`)
+		require.Equal(t, []string{"repeated_call", "network", "cpu", "lock"}, findings)
+		require.Equal(t, 4.0, viewerEval[float64](tab, `document.querySelectorAll("#causes a").length`))
+		tab.expect("#routes .share .n", "100%")
+		tab.inspect("four")
+		tab.follow("#routes a")
+		tab.expect("h1", "/orders")
+		tab.follow("#causes a")
+		tab.expect("#stack .frame.guilty", "orders/orders.go:")
+	})
 
 	t.Run("from the slow control to the guilty command", func(t *testing.T) {
 		tab := viewerOpenShop(t, binary)
@@ -122,21 +177,17 @@ func TestViewer(t *testing.T) {
 		tab.expect(".row.guilty .name", viewerGuilty)
 		require.Greater(t, viewerEval[float64](tab, `document.querySelector(".guilty .bar.blocking").getBoundingClientRect().width`), 50.0)
 		tab.inspect("slow")
-		if *viewerUpdate {
-			tab.shoot(filepath.Join(testkit.Root(), "docs", "viewer.png"))
-		}
 		trace := viewerEval[string](tab, `document.querySelector("input[name=trace]").value`)
 
 		tab.follow("a#overview")
 		tab.expect(".culprit", viewerGuilty)
 		tab.expect("#costs .name", viewerGuilty)
+		tab.expect("#causes .share .n", "100%")
 		tab.inspect("overview")
 
 		require.NoError(t, chromedp.Do(tab.ctx, chromedp.SendKeys(chromedp.CSS("input[name=trace]"), trace)))
 		tab.follow("form button")
 		tab.expect(".row.guilty .name", viewerGuilty)
-		require.NoError(t, chromedp.Do(tab.ctx, chromedp.EmulateViewport(400, 800)))
-		tab.inspect("narrow")
 
 		// The policy is in force, and the listener would have heard of a breach.
 		viewerEval[string](tab, `document.body.setAttribute("style", "color: red"), ""`)
@@ -167,5 +218,7 @@ func TestViewer(t *testing.T) {
 		tab.inspect("stuck")
 		tab.follow("[data-reason=stuck] a")
 		tab.expect("[data-reason=stuck]:has(.live) .culprit", "session/")
+		tab.expect("[data-reason=stuck] .cause[data-kind=channel] .place", "session/session.go:")
+		tab.expect("[data-reason=stuck] .frame.guilty", "session/session.go:")
 	})
 }
