@@ -71,6 +71,13 @@ func (*privateRunner) Navigation(from *Run, actions bool, show func(context.Cont
 // it, whichever Runner serves that.
 func (*privateRunner) Apart() RunOption { return func(c *runConfig) { c.apart = true } }
 
+// Progress says that the command of run has not been waiting in the pause that is open.
+func (*privateRunner) Progress(run *Run) {
+	if run != nil && run.command != nil {
+		run.call.markOf(run.command)
+	}
+}
+
 // StepAround is [Step] for code that calls other code, as middleware does. The
 // time that fn spends in a function that it gives to exclude is not the step's.
 func (*privateRunner) StepAround(ctx context.Context, name string, fn func(ctx context.Context, exclude func(func()))) {

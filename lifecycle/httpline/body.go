@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/stageline/stageline/internal/private"
 	"github.com/stageline/stageline/lifecycle"
 )
 
@@ -32,6 +33,7 @@ func errBodyTooLarge(limit int64) error {
 // reads nothing until someone asks, so "Expect: 100-continue" works as before.
 // The time in a read counts as a wait for the client.
 type sharedBody struct {
+	runner *lifecycle.Runner
 	source io.ReadCloser
 	limit  int64       // for commands
 	over   atomic.Bool // the request has ended, and source may not be touched
@@ -130,7 +132,8 @@ func (r *handlerReader) Read(p []byte) (n int, err error) {
 // Close takes no lock, since it may be called to end a Read that is blocked.
 func (r *handlerReader) Close() error {
 	r.closed.Store(true)
-	r.run.Pause() // the server reads what is left
+	private.Of(r.body.runner).Progress(r.run) // nobody has been waiting for such a Read
+	r.run.Pause()                             // the server reads what is left
 	defer r.run.Resume()
 	return r.body.source.Close()
 }

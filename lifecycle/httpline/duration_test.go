@@ -171,13 +171,18 @@ func TestTheSourceOfACopyIsTheServersTime(t *testing.T) {
 // A read that the handler does not wait for, as in a gRPC server, hides none of its work.
 func TestAReadOnAnotherGoroutineHidesNoWork(t *testing.T) {
 	work := testkit.Take(3 * time.Second)
+	var endUpload func()
 	for name, h := range map[string]http.HandlerFunc{
 		"returns": func(_ http.ResponseWriter, r *http.Request) { _ = work(r.Context()) },
-		"answers and ends the read": func(w http.ResponseWriter, r *http.Request) {
+		"ends the read": func(_ http.ResponseWriter, r *http.Request) {
 			_ = work(r.Context())
-			say("done")(w, r)
 			_ = r.Body.Close()
 			synctest.Wait()
+		},
+		"answers before the client ends": func(w http.ResponseWriter, r *http.Request) {
+			_ = work(r.Context())
+			say("done")(w, r)
+			endUpload()
 		},
 		"begins a stream": func(w http.ResponseWriter, r *http.Request) {
 			say("[")(w, r)
@@ -186,19 +191,19 @@ func TestAReadOnAnotherGoroutineHidesNoWork(t *testing.T) {
 		},
 		"works in a step": func(_ http.ResponseWriter, r *http.Request) {
 			_ = lifecycle.Step(r.Context(), "query", work)
-			_ = r.Body.Close()
-			synctest.Wait()
+			endUpload()
 		},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			records, observe := testkit.NewRecords()
 			body, client := io.Pipe()
+			endUpload = func() { _ = client.Close(); synctest.Wait() }
 			r := httptest.NewRequest(http.MethodPost, "/", http.MaxBytesReader(nil, body, 1)) // a type of net/http's, so that reads are timed
 			httpline.Wrap(testkit.App(t, observe), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				go func() { _, _ = io.Copy(io.Discard, r.Body) }()
 				h(w, r)
 			})).ServeHTTP(httptest.NewRecorder(), r)
-			_ = client.Close()
+			endUpload()
 			assert.Equal(t, 3*time.Second, records.Next(t).Duration, name)
 		})
 	}

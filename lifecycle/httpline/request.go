@@ -68,7 +68,7 @@ func (x *exchange) shareRequest() {
 	r := x.original
 	x.shared = !private.Of(x.wrapper.runner).HandlerOnly(x.line)
 	if hasBody(r) && (x.shared || r.ContentLength != 0 && isPlainBody(r.Body)) {
-		x.body = &sharedBody{source: r.Body, limit: x.wrapper.maxCommandBody}
+		x.body = &sharedBody{runner: x.wrapper.runner, source: r.Body, limit: x.wrapper.maxCommandBody}
 	}
 	if x.shared {
 		// Commands may outlast the request, so they get copies of a copy that
