@@ -28,7 +28,7 @@ func (b *build) release() bool {
 	if deadline, ok := b.ctx.Deadline(); ok && !time.Now().Before(deadline) {
 		b.ctx.end(context.DeadlineExceeded, nil)
 	}
-	b.ctx.follow(nil)
+	b.ctx.detach()
 	return b.ctx.Err() == nil
 }
 

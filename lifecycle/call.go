@@ -164,7 +164,7 @@ func (call *Call) Do(handler func(context.Context) error) error {
 	call.done = true
 	switch wanted := call.request != nil && call.request.Handler; {
 	case wanted != (handler != nil):
-		err := fmt.Errorf("Do needs a handler exactly when Request.Handler is set, and that is %v", wanted) //nolint:staticcheck // A method's name.
+		err := fmt.Errorf("Do needs a handler exactly when Request.Handler is set, and that is %v", wanted)
 		call.fail(&Error{Line: call.line.name, Outcome: OutcomeError, Err: err})
 	case call.request == nil || call.admit():
 		call.runStages(handler)
@@ -180,7 +180,7 @@ func (call *Call) Do(handler func(context.Context) error) error {
 // clear can finish what the answer has promised. It returns the time since the
 // run began.
 func (call *Call) Commit() time.Duration {
-	call.commandCtx.follow(nil)
+	call.commandCtx.detach()
 	call.mu.Lock()
 	defer call.mu.Unlock()
 	now := call.elapsed()

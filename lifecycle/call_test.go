@@ -39,7 +39,7 @@ func (r *replies) Respond(_ context.Context, answer error, tied []lifecycle.Comm
 }
 
 // serveCall drives one call through the seam, as a transport does.
-func serveCall(t *testing.T, ctx context.Context, handler func(context.Context, *lifecycle.Call) error, opts ...lifecycle.Option) (*lifecycle.Record, *replies) {
+func serveCall(ctx context.Context, t *testing.T, handler func(context.Context, *lifecycle.Call) error, opts ...lifecycle.Option) (*lifecycle.Record, *replies) {
 	t.Helper()
 	records, observe := testkit.NewRecords()
 	responder := new(replies)
@@ -97,7 +97,7 @@ func TestAfterCommitOnlyTheHandlerFollowsTheCaller(t *testing.T) {
 	for _, commit := range []bool{true, false} {
 		ctx, leave := context.WithCancel(t.Context())
 		var transaction context.Context
-		rec, _ := serveCall(t, ctx, func(ctx context.Context, call *lifecycle.Call) error {
+		rec, _ := serveCall(ctx, t, func(ctx context.Context, call *lifecycle.Call) error {
 			if commit {
 				call.Commit()
 			}
@@ -113,7 +113,7 @@ func TestAfterCommitOnlyTheHandlerFollowsTheCaller(t *testing.T) {
 }
 
 func TestTheHighestRankAnswersInTheHandlersPlace(t *testing.T) {
-	rec, responder := serveCall(t, t.Context(), handleNothing,
+	rec, responder := serveCall(t.Context(), t, handleNothing,
 		lifecycle.On(user, "cache", testkit.Fail(&reply{1, "cached"})),
 		lifecycle.On(user, "login", testkit.Fail(&reply{2, "who are you"})),
 		lifecycle.On(user, "quota", testkit.Fail(&reply{2, "too many"}), lifecycle.Optional()),
@@ -128,7 +128,7 @@ func TestWhatATransportReports(t *testing.T) {
 	for want, err := range map[lifecycle.Outcome]error{
 		lifecycle.OutcomeError: errBoom, lifecycle.OutcomeTimeout: context.DeadlineExceeded, lifecycle.OutcomeCanceled: context.Canceled,
 	} {
-		rec, _ := serveCall(t, t.Context(), func(context.Context, *lifecycle.Call) error { return err })
+		rec, _ := serveCall(t.Context(), t, func(context.Context, *lifecycle.Call) error { return err })
 		assert.Equal(t, want, rec.Outcome)
 		assert.Equal(t, "handler", asError(t, rec.Err).Command)
 
@@ -171,7 +171,7 @@ func TestMisuseOfACallIsAnError(t *testing.T) {
 func TestBlameGoesToWhatTookTheTime(t *testing.T) {
 	for blamed, handler := range map[string]time.Duration{"render": ms, "handler": 300 * ms} {
 		synctest.Test(t, func(t *testing.T) {
-			rec, _ := serveCall(t, t.Context(), func(ctx context.Context, _ *lifecycle.Call) error { return testkit.Take(handler)(ctx) },
+			rec, _ := serveCall(t.Context(), t, func(ctx context.Context, _ *lifecycle.Call) error { return testkit.Take(handler)(ctx) },
 				lifecycle.On(generate, "render", testkit.Take(200*ms)))
 			s := rec.Stages[0]
 			assert.Equal(t, blamed, s.Commands[s.Blocker].Plan.Name)
@@ -194,7 +194,7 @@ func TestWaitsForTheClientAndStreamsCountInNoDuration(t *testing.T) {
 		return nil
 	}
 	synctest.Test(t, func(t *testing.T) {
-		rec, _ := serveCall(t, t.Context(), func(ctx context.Context, call *lifecycle.Call) error {
+		rec, _ := serveCall(t.Context(), t, func(ctx context.Context, call *lifecycle.Call) error {
 			_ = lifecycle.Step(ctx, "upload", wait)
 			call.Stream(true)
 			return testkit.Take(time.Hour)(ctx)
@@ -227,7 +227,7 @@ func TestAStepsOwnTimeLeavesOutItsChildren(t *testing.T) {
 }
 
 func TestACommandNamedHandlerIsNotTheHandler(t *testing.T) {
-	rec, _ := serveCall(t, t.Context(), handleNothing, lifecycle.On(generate, "handler", testkit.Nothing))
+	rec, _ := serveCall(t.Context(), t, handleNothing, lifecycle.On(generate, "handler", testkit.Nothing))
 	commands := rec.Stages[0].Commands
 	assert.Equal(t, "handler false, wrapped_handler true",
 		fmt.Sprintf("%s %v, %s %v", commands[0].Plan.Name, commands[0].Plan.Handler, commands[1].Plan.Name, commands[1].Plan.Handler))

@@ -41,7 +41,7 @@ func TestAnErrorWhoseMethodsPanicIsContained(t *testing.T) {
 		"provider":  {lifecycle.On(clearing, "a", ask), lifecycle.Provide(token, provider)},
 		"singleton": {lifecycle.On(clearing, "a", ask), lifecycle.Singleton(token, provider)},
 	} {
-		rec, _ := serveCall(t, t.Context(), handleNothing, opts...)
+		rec, _ := serveCall(t.Context(), t, handleNothing, opts...)
 		assert.True(t, rec.Failed(), name)
 	}
 	assert.Contains(t, logged.String(), "nil pointer dereference")

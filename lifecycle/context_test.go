@@ -35,7 +35,7 @@ func observeContext(ctx context.Context) []string {
 			time.Since(start), name, done, c.Err(), context.Cause(c), deadline.Sub(start), c.Value(valueKey{})))
 	}
 
-	child, cancel := context.WithCancel(context.WithValue(ctx, "between", 1)) //nolint:staticcheck // Any key serves.
+	child, cancel := context.WithCancel(context.WithValue(ctx, betweenKey{}, 1))
 	defer cancel()
 	shorter, cancel := context.WithTimeout(ctx, 100*ms)
 	defer cancel()
@@ -164,3 +164,5 @@ func TestTheContextsOfClearEndWithTheRun(t *testing.T) {
 		assert.ErrorIs(t, ctx.Err(), context.Canceled)
 	}
 }
+
+type betweenKey struct{}

@@ -43,17 +43,23 @@ func (f *follower) startAlone(values context.Context) {
 	f.Context, f.cancel = context.WithCancelCause(values)
 }
 
-// follow changes the leader, to none if it is nil. It comes too late if the
-// present leader has ended.
-func (f *follower) follow(leader context.Context) {
-	if leader == nil && !f.led.Load() {
-		return
+// detach leaves f without a leader. It comes too late if the leader has ended.
+func (f *follower) detach() {
+	if f.led.Load() {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.catchUp()
+		f.dropLeader()
 	}
+}
+
+// follow changes the leader. It comes too late if the present leader has ended.
+func (f *follower) follow(leader context.Context) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.catchUp()
 	f.dropLeader()
-	if leader == nil || f.Context.Err() != nil {
+	if f.Context.Err() != nil {
 		return
 	}
 	f.leader = leader

@@ -155,7 +155,7 @@ func (call *Call) endStage(i int, commands []invocation) {
 // endLine completes the record up to clear, and shows it to the observers.
 func (call *Call) endLine(result *Result) {
 	call.ended = true
-	call.commandCtx.follow(nil)
+	call.commandCtx.detach()
 	if result.Err != nil {
 		call.answerFailed(&Error{Line: call.line.name}, result.Err)
 	}

@@ -64,7 +64,8 @@ func TestWhatCountsAfterAFlush(t *testing.T) {
 				time.Sleep(20 * ms)
 				c.begin(w, r)
 				time.Sleep(3 * time.Second)
-				assert.Equal(t, c.stream, flights()[0].Expected, name)
+				excused := flights()[0].Expected
+				assert.Equal(t, c.stream, excused, name)
 			})), "/")
 			rec := records.Next(t)
 			assert.Equal(t, map[bool]time.Duration{true: 20 * ms, false: 3020 * ms}[c.stream], rec.Duration, name)

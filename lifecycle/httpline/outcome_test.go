@@ -128,9 +128,10 @@ func TestARequestThatTheServerCancelsIsNoClientThatLeft(t *testing.T) {
 		}
 	}
 	h := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path == "/refuses" {
+		switch r.URL.Path {
+		case "/refuses":
 			http.Error(w, "stopping", http.StatusServiceUnavailable)
-		} else if r.URL.Path == "/answers" {
+		case "/answers":
 			say("page")(w, r)
 		}
 	})
@@ -177,7 +178,7 @@ func TestAClientThatLeavesMidwayIsNoFault(t *testing.T) {
 // The server does not watch a connection that has a further request waiting, and
 // does not notice a failure of ReadFrom.
 func TestAClientThatPipelinesAndLeavesADownloadIsNoFault(t *testing.T) {
-	s := newSite(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	s := newSite(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Length", fmt.Sprint(1<<40))
 		_, _ = io.Copy(w, zeros{})
 	}))
@@ -235,7 +236,7 @@ func TestAFailureThatIsAnswered404IsNoServerFault(t *testing.T) {
 func TestAPanicWithNilGoesOn(t *testing.T) {
 	t.Setenv("GODEBUG", "panicnil=1")
 	records, observe := testkit.NewRecords()
-	h := httpline.Wrap(testkit.App(t, observe), http.HandlerFunc(func(http.ResponseWriter, *http.Request) { panic(nil) })) //nolint:govet // It is what is tested.
+	h := httpline.Wrap(testkit.App(t, observe), http.HandlerFunc(func(http.ResponseWriter, *http.Request) { panic(nil) }))
 	returned := false
 	func() {
 		defer func() { assert.Nil(t, recover()) }()
