@@ -31,7 +31,10 @@ import (
 	"github.com/stageline/stageline/trace"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	testkit.SeedProperties()
+	goleak.VerifyTestMain(m)
+}
 
 const (
 	user = lifecycle.StageResolveUserDeps

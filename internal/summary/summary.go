@@ -159,6 +159,8 @@ func scrub(text string) string {
 		switch value := strings.IndexAny(word, "='\"`$?"); {
 		case strings.Contains(word, "://"):
 			word = URL(word)
+		case word[0] == '/':
+			word = "/…"
 		case value >= 0:
 			return strings.Join(append(words, scrubWord(word[:value])+ellipsis), " ")
 		default:
@@ -170,9 +172,6 @@ func scrub(text string) string {
 }
 
 func scrubWord(word string) string {
-	if strings.HasPrefix(word, "/") {
-		return "/…"
-	}
 	digits := 0
 	for i := range len(word) {
 		if isDigit(word[i]) {

@@ -30,6 +30,7 @@ import (
 // Span is a span as a collector got it.
 type Span struct {
 	Name, Service, Kind string
+	Scope               string // its name and version
 	TraceID, ID, Parent string
 	Start               time.Time
 	Duration            time.Duration
@@ -200,6 +201,7 @@ func (c *Collector) addSpans(req *coltrace.ExportTraceServiceRequest) {
 					Duration: time.Duration(s.GetEndTimeUnixNano() - s.GetStartTimeUnixNano()),
 					Failed:   s.GetStatus().GetCode() == trace.Status_STATUS_CODE_ERROR,
 					Attrs:    Attrs(s.GetAttributes()), Resource: res, Raw: s,
+					Scope: strings.TrimSpace(ss.GetScope().GetName() + " " + ss.GetScope().GetVersion()),
 				})
 			}
 		}
