@@ -14,16 +14,13 @@ import (
 	"github.com/stageline/stageline/trace"
 )
 
-// A provider of your own keeps slow and failed runs once it has the sampler and
-// the id generator of package exporters.
+// A provider of your own keeps slow and failed runs, and collects other libraries'
+// spans, if package exporters builds it.
 func Example() {
 	exporter := tracetest.NewInMemoryExporter()
 	sampler := sdktrace.ParentBased(sdktrace.TraceIDRatioBased(0))
 
-	tp := sdktrace.NewTracerProvider(
-		sdktrace.WithSyncer(exporter),
-		sdktrace.WithSampler(exporters.Sampler(sampler)), sdktrace.WithIDGenerator(exporters.IDGenerator()),
-	)
+	tp := exporters.NewTracerProvider(sampler, sdktrace.WithSyncer(exporter))
 	app, err := lifecycle.New(
 		lifecycle.Observe(trace.New(tp)),
 		lifecycle.On(lifecycle.StageResolveUserDeps, "session", func(context.Context) error { return errors.New("no store") }),
