@@ -20,15 +20,19 @@ func Example() {
 	exporter := tracetest.NewInMemoryExporter()
 	sampler := sdktrace.ParentBased(sdktrace.TraceIDRatioBased(0))
 
-	tp := exporters.NewTracerProvider(sampler, sdktrace.WithSyncer(exporter))
+	tp := exporters.NewTracerProvider(sampler, sdktrace.WithBatcher(exporter))
+	defer func() { _ = tp.Shutdown(context.Background()) }()
+
 	app, err := lifecycle.New(
 		lifecycle.Observe(trace.New(tp)),
 		lifecycle.On(lifecycle.StageResolveUserDeps, "session", func(context.Context) error { return errors.New("no store") }),
 	)
 	if err != nil {
-		log.Fatal(err)
+		log.Print(err)
+		return
 	}
 	_ = app.Run(context.Background(), lifecycle.LineCustomer)
+	_ = tp.ForceFlush(context.Background())
 
 	for _, span := range exporter.GetSpans() {
 		fmt.Println(span.Name)
