@@ -40,7 +40,11 @@ func TestOneChangedLineNamesTheSlowOne(t *testing.T) {
 		"OTEL_TRACES_SAMPLER=traceidratio", "OTEL_TRACES_SAMPLER_ARG=0",
 	}, binary, "-addr", addr)
 	second := "http://" + p.Await(`address=(\S+) `)
-	testkit.Eventually(t, "readiness", func() bool { return testkit.Get(t, second+"/readyz").Status == http.StatusOK })
+	testkit.Eventually(t, "the port to open", func() bool {
+		conn, err := net.Dial("tcp", addr)
+		return err == nil && conn.Close() == nil
+	})
+	assert.Equal(t, http.StatusOK, testkit.Get(t, second+"/readyz").Status)
 
 	assert.Equal(t, "hello\n", testkit.Get(t, "http://"+addr+"/hello").Body)
 	assert.Equal(t, "42 orders\n", testkit.Get(t, "http://"+addr+"/report").Body)

@@ -68,7 +68,7 @@ type hookKey string
 type serverCase struct {
 	configure func(*http.Server)
 	tls       *tls.Config
-	transport *http.Transport
+	speaks    *http.Protocols // the client's; nil is HTTP/1.1
 }
 
 // serverStarter serves srv on l, and returns what stops it gracefully.
@@ -157,8 +157,10 @@ func (c serverCase) visit(t *testing.T, wrap func(net.Conn) net.Conn, start serv
 	}
 	stop := start(t, srv, l)
 
-	url, client := "http://"+l.Addr().String(), &http.Client{Transport: c.transport.Clone()}
+	transport := &http.Transport{Protocols: c.speaks}
+	url, client := "http://"+l.Addr().String(), &http.Client{Transport: transport}
 	if c.tls != nil {
+		transport.TLSClientConfig = &tls.Config{RootCAs: c.tls.RootCAs}
 		url = "https://" + l.Addr().String()
 	}
 	stopped := make(chan error, 1)
@@ -180,17 +182,17 @@ func TestServeEqualsAPlainServer(t *testing.T) {
 	donor.EnableHTTP2 = true
 	donor.StartTLS()
 	t.Cleanup(donor.Close)
-	secure := &tls.Config{Certificates: donor.TLS.Certificates}
 	roots := donor.Client().Transport.(*http.Transport).TLSClientConfig.RootCAs
+	secure := &tls.Config{Certificates: donor.TLS.Certificates, RootCAs: roots}
 	var h2, h2c http.Protocols
 	h2.SetHTTP2(true)
 	h2c.SetUnencryptedHTTP2(true)
 
 	for protocol, c := range map[string]serverCase{
-		"HTTP/1.1":          {transport: &http.Transport{}},
-		"HTTP/1.1 over TLS": {tls: secure, transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}}},
-		"HTTP/2.0 over TLS": {tls: secure, transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, Protocols: &h2}},
-		"HTTP/2.0":          {configure: func(srv *http.Server) { srv.Protocols = &h2c }, transport: &http.Transport{Protocols: &h2c}},
+		"HTTP/1.1":          {},
+		"HTTP/1.1 over TLS": {tls: secure},
+		"HTTP/2.0 over TLS": {tls: secure, speaks: &h2},
+		"HTTP/2.0":          {configure: func(srv *http.Server) { srv.Protocols = &h2c }, speaks: &h2c},
 	} {
 		for kind, wrap := range map[string]func(net.Conn) net.Conn{
 			"TCP":        func(conn net.Conn) net.Conn { return conn },
