@@ -16,8 +16,8 @@ type alert struct {
 	value     string
 	threshold float64
 	pending   time.Duration
-	// longWindow marks a query that reads an hour of samples, which Grafana
-	// should not repeat every ten seconds.
+	// longWindow marks a query that reads an hour of samples. Grafana has a
+	// group for those.
 	longWindow bool
 	// reportsBlindness marks the rule that also fires when Grafana cannot query.
 	reportsBlindness bool
@@ -35,8 +35,8 @@ type alertText struct {
 }
 
 // lookup is a second query, whose one result for each alert goes into its text.
-// The guilty command is found this way because, as a label, it would restart
-// the alert each time that another command took the lead.
+// The command, route and cause are found this way because, as labels, they would
+// restart the alert each time that another took the lead.
 //
 // Grafana treats a rule as having no data when any of its queries has none, so
 // a lookup must have a result whenever the alert's value has.
@@ -47,96 +47,26 @@ type lookup struct {
 }
 
 const (
+	byLine    = "job, line"
+	byRoute   = "job, line, route"
 	byStage   = "job, line, stage"
 	byCommand = "job, line, stage, module, command"
 	// trusted leaves out the runs that browsers report: anyone can send those.
 	trusted = `line!~"browser:.*"`
+	// beforeClear leaves out the stage that no caller waits for.
+	beforeClear = `stage!="clear"`
 )
 
 func alerts() []alert {
-	return []alert{overBudget(), slowBurn(), commandFailing(), stageStuck(), spansBeingLost(), serviceGone()}
-}
-
-// overBudgetShare counts breaches instead of comparing a quantile with the
-// budget gauge, because single pages can have budgets of their own.
-func overBudgetShare(window string, floor int) string {
-	return share(
-		growth(byStage, stageOverBudget.where(trusted), window),
-		growth(byStage, stageDuration.count().where(trusted), window), floor)
-}
-
-func overBudget() alert {
-	// Two minutes is the shortest window that holds two samples at the default
-	// interval of both Prometheus and OTLP export.
-	const window = "2m"
-	return slowStage(window, "2 minutes", alert{
-		name: "StagelineStageOverBudget", uid: "stageline-stage-over-budget", severity: "critical",
-		value: overBudgetShare(window, 50), threshold: 0.2, pending: 30 * time.Second,
-	})
-}
-
-func slowBurn() alert {
-	const (
-		threshold = 0.05
-		recent    = "10m"
-	)
-	return slowStage(recent, "hour", alert{
-		name: "StagelineStageOverBudgetSlowBurn", uid: "stageline-stage-slow-burn", severity: "warning",
-		// The second factor ends the alert soon after a mend, not an hour later.
-		value:     fmt.Sprintf("%s\n* (%s > bool %g)", overBudgetShare("1h", 400), overBudgetShare(recent, 1), threshold),
-		threshold: threshold, pending: 15 * time.Minute, longWindow: true,
-	})
-}
-
-// slowStage gives a budget alert its way to the guilty command.
-func slowStage(blameWindow, period string, a alert) alert {
-	keys := []string{"job", "line", "stage"}
-	guilty := lookup{"B", keys, func(matchers string) string {
-		return aggregate("topk", byStage, "1, "+growth(byCommand, commandBlocking.where(trusted, matchers), blameWindow))
-	}}
-	budget := lookup{"C", keys, func(matchers string) string {
-		// A stage on which only single pages have budgets has no gauge.
-		return aggregate("max", byStage, stageBudget.where(trusted, matchers)) +
-			" or 0 * " + aggregate("group", byStage, stageOverBudget.where(trusted, matchers))
-	}}
-	a.panel = panelOverBudget
-	a.lookups = []lookup{guilty, budget}
-	a.text = func(d dialect) alertText {
-		return alertText{
-			summary: "Stage {{ $labels.stage }} of {{ $labels.job }} is over its budget",
-			description: "At least " + d.value("humanizePercentage") + " of its runs on line {{ $labels.line }} broke the budget in the last " + period + "." +
-				d.with(guilty, " Command "+commandName(".Labels")+" held it up most."),
-			dashboardURL: stageURL(d, panelBlocking),
-			tracesURL:    searchURL(d, "stage") + d.with(budget, `&minDuration={{ printf "%.3f" .Value }}s`),
-		}
+	return []alert{
+		overBudget(), slowBurn(), routeOverBudget(), serverErrors(), commandFailing(), cleanupFailing(),
+		stageStuck(), backlogFull(), spansBeingLost(), serviceGone(),
 	}
-	return a
 }
 
-func commandFailing() alert {
-	const window = "5m"
-	outcome := lookup{"B", []string{"job", "line", "stage", "module", "command"}, func(matchers string) string {
-		return aggregate("topk", byCommand, "1, "+growth(byCommand+", outcome", commandFailures.where(trusted, faults, matchers), window))
-	}}
-	return alert{
-		name: "StagelineCommandFailing", uid: "stageline-command-failing", severity: "critical",
-		// A floor of 1: a command that seldom runs is reported at its first failure.
-		value: share(
-			growth(byCommand, commandFailures.where(trusted, faults), window),
-			growth(byCommand, commandDuration.count().where(trusted), window), 1),
-		threshold: 0.05, pending: time.Minute,
-		panel: panelFailingCommands, lookups: []lookup{outcome},
-		text: func(d dialect) alertText {
-			return alertText{
-				summary: "Command " + commandName("$labels") + " of {{ $labels.job }} is failing",
-				description: d.value("humanizePercentage") + " of its runs in stage {{ $labels.stage }} of line {{ $labels.line }} failed in the last 5 minutes." +
-					d.with(outcome, " The commonest outcome is {{ .Labels.outcome }}."),
-				dashboardURL: stageURL(d, panelFailures),
-				// Not error=true, which some releases of Jaeger read as false.
-				tracesURL: searchURL(d, "command") + d.with(outcome, "&tags="+jaegerTag("lifecycle.outcome", "{{ .Labels.outcome }}")),
-			}
-		},
-	}
+// everyLine is 0 for each line of each service, from its start.
+func everyLine(matchers string) string {
+	return zeros(byLine, lineFailures.where(trusted, `outcome="error"`, matchers))
 }
 
 func stageStuck() alert {
@@ -147,7 +77,7 @@ func stageStuck() alert {
 			oldestRunning.where(trusted, matchers), stageBudget.where(trusted, matchers))
 	}
 	replica := lookup{"B", []string{"job", "line", "stage"}, func(matchers string) string {
-		return aggregate("topk", byStage, "1, "+aggregate("max", byStage+", instance", age(matchers)))
+		return largest(byStage, aggregate("max", byStage+", instance", age(matchers)))
 	}}
 	return alert{
 		name: "StagelineStageStuck", uid: "stageline-stage-stuck", severity: "critical",
@@ -165,14 +95,13 @@ func stageStuck() alert {
 }
 
 func spansBeingLost() alert {
-	const window = "5m"
 	reason := lookup{"B", []string{"job"}, func(matchers string) string {
-		return aggregate("topk", "job", "1, "+growth("job, reason", spansLost.where(matchers), window))
+		return largest("job", growth("job, reason", spansLost.where(matchers), fiveMinutes))
 	}}
-	lost := growth("job", spansLost.where(), window)
+	lost := growth("job", spansLost.where(), fiveMinutes)
 	return alert{
 		name: "StagelineSpansLost", uid: "stageline-spans-lost", severity: "warning",
-		value: share(lost, lost+" + "+growth("job", spansExported.where(), window), 1),
+		value: share(lost, lost+" + "+growth("job", spansExported.where(), fiveMinutes), 1),
 		// Pending for a whole window, so that one lost batch is out of it in time.
 		threshold: 0.01, pending: 5 * time.Minute,
 		panel: panelSpans, lookups: []lookup{reason},

@@ -10,6 +10,8 @@ import (
 type dialect interface {
 	// value prints the alert's number through a template function.
 	value(format string) string
+	// number is that number as an operand.
+	number() string
 	// with prints body if the lookup has a result. Inside, .Labels and .Value
 	// are that result's.
 	with(l lookup, body string) string
@@ -53,7 +55,11 @@ func stageURL(d dialect, panel panelID) string {
 		d.grafanaURL(), stageUID, escapedLabel("job"), escapedLabel("line"), escapedLabel("stage"), panel)
 }
 
-// searchURL finds the spans that are named after one of the alert's labels.
+// searchURL finds the spans that are named after one of the alert's labels, or
+// with no label all of the service's.
 func searchURL(d dialect, label string) string {
+	if label == "" {
+		return jaegerSearch(d.jaegerURL(), escapedLabel("job"), "")
+	}
 	return jaegerSearch(d.jaegerURL(), escapedLabel("job"), escapedLabel(label))
 }

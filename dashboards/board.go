@@ -81,15 +81,28 @@ func stageLink() link {
 
 // blockedTracesLink finds the runs in which a row's command was the last to end.
 func blockedTracesLink() link {
-	return tracesLink("Traces that this command held up", "stage", jaegerTag("lifecycle.blocking.command", cell("command")))
+	return tracesLink("Traces that this command held up", cell("stage"), tag{attrBlockingCommand, "command"})
 }
 
 // failedTracesLink finds the runs in which a row's command had the row's outcome.
 func failedTracesLink() link {
-	return tracesLink("Traces with this failure", "command", jaegerTag("lifecycle.outcome", cell("outcome")))
+	return tracesLink("Traces with this failure", cell("command"), tag{attrOutcome, "outcome"})
 }
 
-func tracesLink(title, spanColumn, tags string) link {
-	url := jaegerSearch("${jaeger:raw}", cell("job"), cell(spanColumn)) + "&tags=" + tags
+func causeTracesLink() link {
+	return tracesLink("Traces with this cause", "", tag{attrCause, "cause"})
+}
+
+// routeTracesLink also serves a row whose cause is unknown, and so has no name.
+func routeTracesLink() link {
+	return tracesLink("Slow traces of this route", "", tag{attrRoute, "route"}, tag{attrCauseKind, "kind"})
+}
+
+func faultTracesLink() link {
+	return tracesLink("Traces with this error", "", tag{attrRoute, "route"}, tag{attrErrorType, "error_type"})
+}
+
+func tracesLink(title, operation string, tags ...tag) link {
+	url := jaegerSearch("${jaeger:raw}", cell("job"), operation) + cellTags(tags...)
 	return link{Title: title, Url: &url, TargetBlank: true}
 }

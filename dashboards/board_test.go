@@ -51,6 +51,8 @@ func TestEachLintRuleCanFail(t *testing.T) {
 		"panel-units-rule":                    func(b *boardJSON) { b.panel(panelHeatmap).FieldConfig.Defaults.Unit = "seconds" },
 		"panel-no-targets-rule":               func(b *boardJSON) { b.panel(panelHeatmap).Targets = nil },
 		"exemplars-need-range":                func(b *boardJSON) { b.panel(panelHeatmap).Targets[0].Range = false },
+		"exemplars-first":                     func(b *boardJSON) { b.panel(panelQuantiles).Targets[1].Exemplar = true },
+		"no-table-of-zeros":                   func(b *boardJSON) { b.panel(panelFailureOutcomes).Type = "table" },
 		"float-le": func(b *boardJSON) {
 			b.panel(panelHeatmap).Targets[0].Expr = stageDuration.buckets().where(inService, `le="1"`)
 		},
@@ -76,12 +78,16 @@ func TestEachLintRuleCanFail(t *testing.T) {
 func TestTableLinksUseTheirOwnColumns(t *testing.T) {
 	cells := regexp.MustCompile(`__data\.fields\.(\w+)`)
 	columns := regexp.MustCompile(`sum by \(([^)]*)\)`)
+	joined := regexp.MustCompile(`group_left \(([^)]*)\)`)
 	checked := 0
 	for _, name := range []string{overviewFile, stageFile} {
 		for _, p := range readBoard(t, name).Panels {
 			for _, l := range p.FieldConfig.Defaults.Links {
 				by := columns.FindStringSubmatch(p.Targets[0].Expr)
 				require.NotNil(t, by, p.Title)
+				if more := joined.FindStringSubmatch(p.Targets[0].Expr); more != nil {
+					by[1] += ", " + more[1]
+				}
 				for _, use := range cells.FindAllStringSubmatch(l.URL, -1) {
 					assert.Contains(t, strings.Split(by[1], ", "), use[1], p.Title)
 					checked++

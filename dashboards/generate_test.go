@@ -16,7 +16,10 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-const rulesTestFile = "prometheus/rules_test.yml"
+const (
+	rulesTestFile    = "prometheus/rules_test.yml"
+	requestsTestFile = "prometheus/requests_test.yml"
+)
 
 func read(t *testing.T, name string) []byte {
 	t.Helper()
@@ -63,7 +66,7 @@ func TestCommittedOutputIsCurrent(t *testing.T) {
 		assert.Equal(t, string(read(t, filepath.Join(fresh, name))), string(read(t, name)), "%s is stale: run `go run .` in dashboards/", name)
 	}
 	// Grafana loads every file in a folder, so a leftover would be served.
-	assert.ElementsMatch(t, append(names, rulesTestFile), filesBelow(t, "."), "stray or missing files")
+	assert.ElementsMatch(t, append(names, rulesTestFile, requestsTestFile), filesBelow(t, "."), "stray or missing files")
 }
 
 func TestOutputDoesNotKnowTheDemo(t *testing.T) {

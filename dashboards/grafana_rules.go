@@ -66,15 +66,17 @@ type grafanaEvaluator struct {
 }
 
 const (
-	grafanaFolder  = "stageline"
-	valueRefID     = "A"
-	conditionRefID = "T"
-	expressionsUID = "__expr__"
+	grafanaFolder = "stageline"
+	// With any other interval, Grafana 13.0 and 13.1 on PostgreSQL can fail to start.
+	grafanaInterval = "60s"
+	valueRefID      = "A"
+	conditionRefID  = "T"
+	expressionsUID  = "__expr__"
 )
 
 func grafanaAlerts(s site) grafanaFile {
-	quick := grafanaGroup{Name: "stageline", Folder: grafanaFolder, Interval: "10s"}
-	long := grafanaGroup{Name: "stageline-long-windows", Folder: grafanaFolder, Interval: "30s"}
+	quick := grafanaGroup{Name: "stageline", Folder: grafanaFolder, Interval: grafanaInterval}
+	long := grafanaGroup{Name: "stageline-long-windows", Folder: grafanaFolder, Interval: grafanaInterval}
 	for _, a := range alerts() {
 		group := &quick
 		if a.longWindow {
@@ -127,9 +129,10 @@ func instantNode(s site, refID, expr string) grafanaNode {
 
 type grafanaDialect struct{ site site }
 
-func (grafanaDialect) value(format string) string {
-	return "{{ $values." + valueRefID + ".Value | " + format + " }}"
+func (d grafanaDialect) value(format string) string {
+	return "{{ " + d.number() + " | " + format + " }}"
 }
+func (grafanaDialect) number() string { return "$values." + valueRefID + ".Value" }
 
 // with relies on Grafana giving each alert the results of the rule's other
 // queries whose labels include the alert's own. Its templates cannot query.
@@ -138,5 +141,8 @@ func (grafanaDialect) with(l lookup, body string) string {
 }
 
 // grafanaURL asks Grafana for its own address, so the file fits any Grafana.
-func (grafanaDialect) grafanaURL() string  { return `{{ reReplaceAll "/$" "" externalURL }}` }
-func (d grafanaDialect) jaegerURL() string { return d.site.jaegerURL }
+func (grafanaDialect) grafanaURL() string { return `{{ reReplaceAll "/$" "" externalURL }}` }
+
+// jaegerURL is an action, because a rule's page makes a link of any annotation
+// that begins with "http", though its template is not filled in there.
+func (d grafanaDialect) jaegerURL() string { return "{{ `" + d.site.jaegerURL + "` }}" }

@@ -81,7 +81,7 @@ func lintAlerting(content string, overview *boardJSON) findings {
 	uids := map[string]bool{}
 	for _, group := range file.Groups {
 		interval, err := time.ParseDuration(group.Interval)
-		f.unless(err == nil && interval > 0 && interval%(10*time.Second) == 0, "interval", group.Name)
+		f.unless(err == nil && interval == time.Minute, "interval", group.Name)
 		f.unless(group.Name != "" && group.Folder != "", "group", "needs a name and a folder")
 		for _, r := range group.Rules {
 			f.unless(validUID.MatchString(r.UID) && !uids[r.UID], "uid", r.UID)
@@ -97,6 +97,9 @@ func lintAlertRule(f *findings, r alertRuleYAML, overview *boardJSON) {
 	f.unless(r.NoDataState == "OK" && slices.Contains([]string{"Error", "KeepLast"}, r.ExecErrState), "states", r.UID)
 	// Grafana takes $ for an environment variable in the first, and not in the second.
 	f.unless(!strings.Contains(fmt.Sprint(r.Title, r.Labels), "$") && !strings.Contains(fmt.Sprint(r.Annotations), "$$"), "dollar", r.UID)
+	for key, text := range r.Annotations {
+		f.unless(!strings.HasPrefix(text, "http"), "unfilled-link", key)
+	}
 	id, err := strconv.ParseUint(r.Annotations["__panelId__"], 10, 32)
 	f.unless(err == nil && r.Annotations["__dashboardUid__"] == overview.UID && overview.panel(panelID(id)) != nil, "panel-link", r.UID)
 
@@ -129,13 +132,14 @@ func TestGrafanaAlertsCanBeProvisioned(t *testing.T) {
 		{"keys", "groups:", "policies: []\ngroups:"},
 		{"keys", "from: 300", "from: 5m"},
 		{"api-version", "apiVersion: 1", "apiVersion: 2"},
-		{"interval", "interval: 10s", "interval: 5s"},
+		{"interval", "interval: 60s", "interval: 30s"},
 		{"group", "folder: stageline", `folder: ""`},
 		{"uid", "uid: stageline-command-failing", "uid: stageline-stage-stuck"},
 		{"uid", "uid: stageline-", "uid: " + strings.Repeat("x", 40)},
 		{"states", "noDataState: OK", "noDataState: NoData"},
 		{"dollar", "severity: critical", "severity: $labels.job"},
 		{"dollar", "$values", "$$values"},
+		{"unfilled-link", "summary: Stage", "summary: http://Stage"},
 		{"panel-link", `__panelId__: "`, `__panelId__: "99`},
 		{"threshold", "expression: A", "expression: $A"},
 		{"time-range", "from: 300", "from: 0"},
@@ -188,11 +192,38 @@ func TestGrafanaSlowStageAlertLeadsToTheCommand(t *testing.T) {
 	}
 }
 
+func TestGrafanaAlertsNameTheRouteAndTheCause(t *testing.T) {
+	rules := grafanaRulesByTitle(t)
+	labels := map[string]string{"job": "web", "line": "customer", "stage": "generate_page"}
+	found := result{Labels: map[string]string{"route": "/a/{id}", "cause": `SELECT "users"`, "kind": "call", "error_type": "502"}}
+	for _, c := range []struct {
+		alert, refID, text, tags string
+		value                    float64
+	}{
+		{"StagelineStageOverBudget", "D", `The largest known cause is SELECT "users" (call), on route /a/{id}.`,
+			`{"lifecycle.cause.name": "SELECT \"users\""}`, 1},
+		{"StagelineRouteOverBudget", "B", `to /a/{id} on line customer broke a budget in the last 2 minutes. ` +
+			`The largest known cause is SELECT "users" (call). It is the worst of 3 slow routes.`,
+			`{"lifecycle.route": "/a/{id}", "lifecycle.cause.name": "SELECT \"users\""}`, 3},
+		{"StagelineServerErrors", "B", "Route /a/{id} fails most, with 502.", `{"lifecycle.route": "/a/{id}", "error.type": "502"}`, 1},
+	} {
+		annotations, values := rules[c.alert].Annotations, map[string]result{"A": {Value: c.value}, c.refID: found}
+		assert.Contains(t, expand(t, annotations["description"], labels, values), c.text)
+		link, err := url.Parse(expand(t, annotations["traces_url"], labels, values))
+		require.NoError(t, err)
+		assert.JSONEq(t, c.tags, link.Query().Get("tags"))
+	}
+}
+
 func TestGrafanaAnnotationsLeadToTheirPanels(t *testing.T) {
 	wantPanels := map[string]struct{ overview, linked string }{
 		"StagelineStageOverBudget":         {"Runs over budget", "Which command to fix"},
 		"StagelineStageOverBudgetSlowBurn": {"Runs over budget", "Which command to fix"},
 		"StagelineCommandFailing":          {"Failing commands", "Failing commands"},
+		"StagelineRouteOverBudget":         {"Slow routes", "Slow routes"},
+		"StagelineServerErrors":            {"Failing routes", "Failing routes"},
+		"StagelineCleanupFailing":          {"Failed clean-ups", "Failed clean-ups"},
+		"StagelineBacklogFull":             {"The clear backlog", "The clear backlog"},
 		"StagelineStageStuck":              {"What is stuck", "Oldest run, by replica"},
 		"StagelineSpansLost":               {"Spans exported and lost", "Spans exported and lost"},
 		"StagelineServiceGone":             {"Replicas reporting", "Replicas reporting"},

@@ -142,7 +142,7 @@ func lintVariables(f *findings, b *boardJSON) {
 }
 
 func lintVariableUse(f *findings, declared []variableJSON, text string) {
-	known := []string{"__rate_interval", "__range", "__data", "__url_time_range"}
+	known := []string{"__rate_interval", "__rate_interval_ms", "__range", "__range_s", "__data", "__url_time_range"}
 	for _, v := range declared {
 		known = append(known, v.Name)
 	}
@@ -163,18 +163,21 @@ func lintPanel(f *findings, b *boardJSON, p panelJSON) {
 		lintVariableUse(f, b.Templating.List, l.URL)
 	}
 	refIDs := map[string]bool{}
-	for _, target := range p.Targets {
+	for i, target := range p.Targets {
 		f.unless(!refIDs[target.RefID], "unique-ids", p.Title)
 		refIDs[target.RefID] = true
 		f.unless(target.Datasource.UID == datasourceVariable, "panel-datasource-rule", p.Title)
 		f.unless(!target.Exemplar || target.Range, "exemplars-need-range", p.Title)
+		f.unless(!target.Exemplar || i == 0, "exemplars-first", p.Title)
+		f.unless(p.Type != "table" || strings.HasSuffix(target.Expr, "> 0)"), "no-table-of-zeros", p.Title)
 		lintVariableUse(f, b.Templating.List, target.Expr)
 		lintQuery(f, target.Expr)
 	}
 }
 
 func lintQuery(f *findings, query string) {
-	expr, err := parsePromQL(strings.NewReplacer("$__rate_interval", rateInterval.String(), "$__range", "1h").Replace(query))
+	expr, err := parsePromQL(strings.NewReplacer(
+		"$__rate_interval_ms", "7777000", "$__rate_interval", rateInterval.String(), "$__range_s", "3600", "$__range", "1h").Replace(query))
 	f.unless(err == nil, "target-promql-rule", fmt.Sprint(query, ": ", err))
 	if err != nil {
 		return
@@ -191,8 +194,23 @@ func lintQuery(f *findings, query string) {
 		function, window := rangeFunction(path)
 		isRate := function == "rate" || function == "irate"
 		f.unless(!isRate || window == rateInterval, "target-rate-interval-rule", query)
-		f.unless(!strings.HasSuffix(selector.Name, "_total") || isRate || function == "increase", "target-counter-agg-rule", query)
+		f.unless(!strings.HasSuffix(selector.Name, "_total") || isRate || function == "increase" || asksForPresence(path), "target-counter-agg-rule", query)
 	})
+}
+
+// asksForPresence is our one exception to the linter's rule on counters: queries
+// must find the series that are new, whose first count no rate can see.
+func asksForPresence(path []parser.Node) bool {
+	if len(path) == 0 {
+		return false
+	}
+	switch parent := path[len(path)-1].(type) {
+	case *parser.BinaryExpr:
+		return parent.Op == parser.LUNLESS
+	case *parser.AggregateExpr:
+		return parent.Op == parser.GROUP
+	}
+	return false
 }
 
 // rangeFunction names the function that takes a selector's range, if any does.

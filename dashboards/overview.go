@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 
+	"github.com/grafana/grafana-foundation-sdk/go/common"
 	"github.com/grafana/grafana-foundation-sdk/go/dashboard"
 	"github.com/grafana/grafana-foundation-sdk/go/units"
 )
@@ -21,53 +22,105 @@ const (
 	panelReplicas        panelID = 11
 	panelSpans           panelID = 12
 	panelKeptTraces      panelID = 13
+	panelSlowRoutes      panelID = 14
+	panelCauses          panelID = 15
+	panelFailingRoutes   panelID = 16
+	panelCalls           panelID = 17
+	panelCallLatency     panelID = 18
+	panelCleanups        panelID = 19
+	panelBacklog         panelID = 20
+	panelTimeOverBudget  panelID = 21
 
 	rowRequests  panelID = 101
 	rowStages    panelID = 102
 	rowFailures  panelID = 103
 	rowTelemetry panelID = 104
+	rowSlow      panelID = 105
+	rowCalls     panelID = 106
 )
 
 const (
-	inLines     = inService + `, line=~"$line"`
+	chosenLines = `line=~"$line"`
+	inLines     = inService + ", " + chosenLines
 	stageLegend = "{{job}} {{line}} {{stage}}"
 )
 
 func overviewDashboard(s site) *board {
-	b := newBoard(overviewUID, "stageline / Overview", "Traffic, errors, each stage against its budget, and which command to fix.").
+	b := newBoard(overviewUID, "stageline / Overview", "What is slow and why; then traffic, errors, stages and failures.").
 		WithVariable(anyOf(labelVariable("line", "Line", stageDuration.count().where(inService)))).
 		WithVariable(jaegerVariable(s))
+	addSlowRoutes(b)
 	addRequests(b)
+	addCalls(b)
 	addStages(b)
 	addFailures(b)
 	addTelemetry(b)
 	return b
 }
 
+func addSlowRoutes(b *board) {
+	overrun := func(by string, w window) string { return growthFromZero(by, slowSeconds, w, inService, chosenLines) }
+	b.WithRow(row(rowSlow, "What is slow, and why"))
+	b.WithPanel(panel{
+		id: panelSlowRoutes, width: 16, unit: units.Seconds, title: "Slow routes",
+		help: "Routes by how long their requests ran past their budgets in the chosen period, each with its largest cause. Empty if none did. Click a row for its traces.",
+	}.ranking("time over budget", fmt.Sprintf("%s + on (%s) group_left (kind, cause) 0 * %s",
+		overrun(byRoute, chosenPeriod), byRoute, causeOfEachRoute(chosenPeriod, inService, chosenLines)), causeTracesLink(), routeTracesLink()))
+	b.WithPanel(alertList{})
+	b.WithPanel(panel{
+		id: panelCauses, width: 16, unit: units.Seconds, title: "Causes",
+		help: "What the runs that broke a budget spent their time on, in the chosen period. Empty if none did. Click a row for its traces.",
+	}.causeRanking(chosenLines))
+	b.WithPanel(panel{
+		id: panelTimeOverBudget, width: 8, unit: units.Seconds, title: "When it was slow",
+		help: "Time over budget for each second, on the five routes with most. Empty while every request keeps its budgets.",
+	}.graph(series("{{job}} {{route}}", fmt.Sprintf("topk(5, %s / (%s) > 0)", overrun("job, route", rateWindow), rateWindow.seconds))).
+		ShowPoints(common.VisibilityModeAuto))
+}
+
 func addRequests(b *board) {
-	requests := perSecond("job", httpDuration.count().where(inService))
-	// A status has no series until it is first sent, and no errors should read 0.
-	withStatus := func(pattern string) string {
-		matching := perSecond("job", httpDuration.count().where(inService, `http_response_status_code=~"`+pattern+`"`))
-		return fmt.Sprintf("(%s or 0 * %s) / (%[2]s > 0)", matching, requests)
+	count := func(m metric, matchers string) string {
+		return growthFromZero("job", m, rateWindow, inService, matchers)
+	}
+	// An error has no series until it first occurs, and no errors should read 0.
+	shareOfRequests := func(part string) string {
+		return fmt.Sprintf("(%s or 0 * %s) / (%[2]s > 0)", part, count(requests, ""))
 	}
 	b.WithRow(row(rowRequests, "Requests"))
 	b.WithPanel(panel{
-		id: panelRequests, width: 6, unit: units.RequestsPerSecond, title: "Traffic",
-		help: "Requests a second, over all chosen replicas.",
-	}.graph(series("{{job}}", requests)))
+		id: panelRequests, width: 12, unit: units.RequestsPerSecond, title: "Traffic",
+		help: "Requests a second over any protocol, on all chosen replicas.",
+	}.graph(series("{{job}}", perSecond("job", requests.where(inService)))))
 	b.WithPanel(panel{
-		id: panelErrors, width: 6, unit: units.PercentUnit, title: "Errors",
-		help: "The share of requests answered with 5xx, and of those whose client left first (499), which is no server error.",
-	}.graph(series("{{job}} 5xx", withStatus("5..")), series("{{job}} client left", withStatus("499"))).AxisSoftMax(0.05))
-	b.WithPanel(panel{
-		id: panelLatency, width: 6, unit: units.Seconds, title: "Latency",
-		help: "Time to answer; for a streamed response, to its first byte. A dot is a trace: point at it for the link.",
+		id: panelLatency, width: 12, unit: units.Seconds, title: "Latency",
+		help: "Time to answer an HTTP request; for a stream, to its first byte. A dot is a trace: point at it for the link.",
 	}.graph(
-		series("{{job}} p50", quantile(0.5, "job", httpDuration, inService)),
 		series("{{job}} p99", quantile(0.99, "job", httpDuration, inService)).Exemplar(true),
+		series("{{job}} p50", quantile(0.5, "job", httpDuration, inService)),
 	))
-	b.WithPanel(alertList{})
+	b.WithPanel(panel{
+		id: panelErrors, width: 12, unit: units.PercentUnit, title: "Errors",
+		help: "The share of requests that failed through the server's fault, and of those whose HTTP client left first (499), which is no server error.",
+	}.graph(
+		series("{{job}} server's fault", shareOfRequests(count(requestFaults, ""))),
+		series("{{job}} client left", shareOfRequests(count(httpDuration.count(), `http_response_status_code="499"`))),
+	).AxisSoftMax(0.05))
+	b.WithPanel(panel{
+		id: panelFailingRoutes, width: 12, unit: units.Short, title: "Failing routes",
+		help: "Requests that failed through the server's fault in the chosen period. Empty if there were none. Click a row for its traces.",
+	}.ranking("failures", growthFromZero(byRoute+", error_type", requestFaults, chosenPeriod, inService, chosenLines), faultTracesLink()).Decimals(0))
+}
+
+func addCalls(b *board) {
+	b.WithRow(row(rowCalls, "gRPC methods"))
+	b.WithPanel(panel{
+		id: panelCalls, width: 12, unit: units.RequestsPerSecond, title: "Calls by method and code",
+		help: "gRPC calls a second. Empty for a service that takes none.",
+	}.graph(series("{{job}} {{rpc_method}} {{rpc_status_code}}", perSecond("job, rpc_method, rpc_status_code", rpcDuration.count().where(inService)))))
+	b.WithPanel(panel{
+		id: panelCallLatency, width: 12, unit: units.Seconds, title: "Methods (p95)",
+		help: "The 95th percentile of each gRPC method; for a stream, to its first message. Empty for a service that takes no calls. A dot is a trace: point at it for the link.",
+	}.graph(series("{{job}} {{rpc_method}}", quantile(0.95, "job, rpc_method", rpcDuration, inService)).Exemplar(true)))
 }
 
 func addStages(b *board) {
@@ -98,12 +151,24 @@ func addFailures(b *board) {
 	b.WithRow(row(rowFailures, "Failures"))
 	b.WithPanel(panel{
 		id: panelFailingCommands, width: 12, unit: units.Short, title: "Failing commands",
-		help: "Errors, panics and timeouts in the chosen period. Click a row for its stage or its traces.",
+		help: "Errors, panics and timeouts in the chosen period. Empty if there were none. Click a row for its stage or its traces.",
 	}.failureRanking(inLines, stageLink(), failedTracesLink()))
 	b.WithPanel(panel{
 		id: panelFailedRuns, width: 12, unit: units.OpsPerSecond, title: "Runs that did not end well",
 		help: "Runs a second by outcome. Canceled means that the client left or the run was aborted, and raises no alert.",
 	}.graph(series("{{job}} {{outcome}}", perSecond("job, outcome", lineFailures.where(inLines)))))
+	b.WithPanel(panel{
+		id: panelCleanups, width: 12, unit: units.OpsPerSecond, title: "Failed clean-ups",
+		help: "Runs a second in which a function given to lifecycle.Cleanup failed. Empty if there were none.",
+	}.graph(series("{{job}} {{line}}", perSecond(byLine, cleanupFailures.where(inLines))+" > 0")).ShowPoints(common.VisibilityModeAuto))
+	b.WithPanel(panel{
+		id: panelBacklog, width: 12, unit: units.Short, title: "The clear backlog",
+		help: "Runs whose clear work has not ended, on the replica with most; requests that wait for room; and those turned away, a second. Empty while there are none.",
+	}.graph(
+		series("{{job}} in clear", aggregate("max", "job", aggregate("sum", "job, instance", backlogRuns.where(inLines)))+" > 0"),
+		series("{{job}} waiting", aggregate("sum", "job", backlogWaiting.where(inLines))+" > 0"),
+		series("{{job}} turned away", perSecond("job", backlogRejected.where(inLines))+" > 0"),
+	).ShowPoints(common.VisibilityModeAuto))
 }
 
 func addTelemetry(b *board) {
@@ -140,7 +205,7 @@ func (alertList) Build() (dashboard.Panel, error) {
 		MaxItems    int             `json:"maxItems"`
 		StateFilter map[string]bool `json:"stateFilter"`
 	}
-	p, err := dashboard.NewPanelBuilder().Type("alertlist").Id(uint32(panelAlerts)).Span(6).Height(panelHeight).
+	p, err := dashboard.NewPanelBuilder().Type("alertlist").Id(uint32(panelAlerts)).Span(8).Height(panelHeight).
 		Title("Alerts").Description("The stageline alerts that are pending or firing, for every job.").Build()
 	p.Options = options{
 		AlertName: "Stageline", ViewMode: "list", GroupMode: "default", MaxItems: 20,

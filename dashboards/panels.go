@@ -31,7 +31,8 @@ func series(legend, expr string) *prometheus.DataqueryBuilder {
 	return prometheus.NewDataqueryBuilder().Datasource(datasource()).Expr(expr).LegendFormat(legend).Range()
 }
 
-// targets names the queries A, B, C and so on.
+// targets names the queries A, B, C and so on. Of several on one metric, Grafana
+// fetches exemplars only for the first.
 func targets(queries ...*prometheus.DataqueryBuilder) []cog.Builder[variants.Dataquery] {
 	named := make([]cog.Builder[variants.Dataquery], 0, len(queries))
 	refID := 'A'
@@ -60,16 +61,19 @@ type organizeOptions struct {
 }
 
 // ranking is a table of the ten largest results of expr, whose rows carry links.
+// It has no row for a zero.
 func (p panel) ranking(valueColumn, expr string, links ...cog.Builder[dashboard.DashboardLink]) *table.PanelBuilder {
 	query := prometheus.NewDataqueryBuilder().Datasource(datasource()).
-		Expr("topk(10, " + expr + ")").Instant().Format(prometheus.PromQueryFormatTable)
+		Expr("topk(10, (" + expr + ") > 0)").Instant().Format(prometheus.PromQueryFormatTable)
 	return table.NewPanelBuilder().
 		Id(uint32(p.id)).Title(p.title).Description(p.help).Unit(p.unit).Span(p.width).Height(panelHeight).
 		Datasource(datasource()).Targets(targets(query)).DataLinks(links).MinWidth(80).
 		WithTransformation(dashboard.DataTransformerConfig{Id: "organize", Options: organizeOptions{
 			Exclude: map[string]bool{"Time": true},
-			Order:   map[string]int{"command": 0, "Value": 1, "outcome": 2, "module": 3, "stage": 4, "line": 5, "job": 6},
-			Rename:  map[string]string{"Value": valueColumn},
+			Order: map[string]int{
+				"route": 0, "command": 1, "Value": 2, "cause": 3, "kind": 4, "error_type": 5, "outcome": 6, "module": 7, "stage": 8, "line": 9, "job": 10,
+			},
+			Rename: map[string]string{"Value": valueColumn},
 		}}).
 		SortBy([]cog.Builder[common.TableSortByFieldState]{
 			common.NewTableSortByFieldStateBuilder().DisplayName(valueColumn).Desc(true),
@@ -78,12 +82,18 @@ func (p panel) ranking(valueColumn, expr string, links ...cog.Builder[dashboard.
 
 // blockingRanking answers "which command do I fix?".
 func (p panel) blockingRanking(matchers string, links ...cog.Builder[dashboard.DashboardLink]) *table.PanelBuilder {
-	return p.ranking("blocking time", growth(byCommand, commandBlocking.where(matchers), "$__range"), links...)
+	return p.ranking("blocking time", growth(byCommand, commandBlocking.where(matchers), chosenPeriod), links...)
 }
 
 func (p panel) failureRanking(matchers string, links ...cog.Builder[dashboard.DashboardLink]) *table.PanelBuilder {
-	failures := growth(byCommand+", outcome", commandFailures.where(matchers, faults), "$__range")
+	failures := growth(byCommand+", outcome", commandFailures.where(matchers, faults), chosenPeriod)
 	return p.ranking("failures", failures, links...).Decimals(0)
+}
+
+// causeRanking has a row for each route and cause.
+func (p panel) causeRanking(matchers string) *table.PanelBuilder {
+	causes := growthFromZero(byStage+", route, kind, cause", causeSeconds, chosenPeriod, inService, matchers)
+	return p.ranking("time", causes, causeTracesLink(), routeTracesLink())
 }
 
 // dashed draws a limit, so that it is not taken for a measurement.

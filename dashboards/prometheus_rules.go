@@ -73,6 +73,7 @@ func formatDuration(d time.Duration) string {
 type prometheusDialect struct{ site site }
 
 func (prometheusDialect) value(format string) string { return "{{ $value | " + format + " }}" }
+func (prometheusDialect) number() string             { return "$value" }
 func (d prometheusDialect) grafanaURL() string       { return d.site.grafanaURL }
 func (d prometheusDialect) jaegerURL() string        { return d.site.jaegerURL }
 

@@ -39,13 +39,43 @@ func committedRules(t *testing.T) []rule {
 }
 
 func TestRulesFireAndStayQuiet(t *testing.T) {
-	// Reading both files here also makes go test's cache notice a change to them.
-	cases := string(read(t, rulesTestFile))
+	// Reading the files here also makes go test's cache notice a change to them.
+	cases := string(read(t, rulesTestFile)) + string(read(t, requestsTestFile))
 	for _, r := range committedRules(t) {
-		assert.Contains(t, cases, "alertname: "+r.Alert+"\n", "no case checks this alert's annotations")
+		checked := strings.Contains(cases, "alertname: "+r.Alert+"\n")
+		assert.True(t, checked, "no case checks the annotations of %s", r.Alert)
 	}
 	runTool(t, "promtool", "check", "rules", "--lint-fatal", rulesFile)
-	runTool(t, "promtool", "test", "rules", rulesTestFile)
+	runTool(t, "promtool", "test", "rules", rulesTestFile, requestsTestFile)
+}
+
+func TestTwoHundredSlowRoutesRaiseOneAlert(t *testing.T) {
+	rules, err := filepath.Abs(rulesFile)
+	require.NoError(t, err)
+	var series strings.Builder
+	add := func(name, labels string, step int) {
+		fmt.Fprintf(&series, "\n  - {series: 'lifecycle_%s{job=\"web\", line=\"customer\", %s}', values: 0+%dx5}", name, labels, step)
+	}
+	for i := range 200 {
+		for _, name := range []string{"requests_total", "request_over_budget_total", "request_over_budget_seconds_total"} {
+			add(name, fmt.Sprintf(`route="/%d"`, i), 20)
+		}
+	}
+	add("stage_over_budget_total", `stage="generate_page"`, 200*20)
+
+	for alert, runs := range map[string]int{"StagelineStageOverBudget": 200 * 20, "StagelineRouteOverBudget": 200 * 200} {
+		file := filepath.Join(t.TempDir(), "test.yml")
+		require.NoError(t, os.WriteFile(file, fmt.Appendf(nil, `
+rule_files: [%q]
+tests:
+- interval: 1m
+  input_series: %s
+  - {series: 'lifecycle_stage_duration_seconds_count{job="web", line="customer", stage="generate_page"}', values: 0+%dx5}
+  promql_expr_test:
+  - {eval_time: 5m, expr: 'count by (alertname) (ALERTS{alertstate="firing"})', exp_samples: [{value: 1, labels: '{alertname="%s"}'}]}
+`, rules, series.String(), runs, alert), 0o600))
+		runTool(t, "promtool", "test", "rules", file)
+	}
 }
 
 // promtool runs only the Prometheus rules. This carries its verdict over to the others.

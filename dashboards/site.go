@@ -27,7 +27,7 @@ var (
 	validUID = regexp.MustCompile(`^[A-Za-z0-9_-]{1,40}$`)
 	// A base address has paths appended and goes into templates, so it can hold
 	// no query, fragment or template syntax.
-	validBaseURL = regexp.MustCompile(`^https?://[^\s/?#{}$"][^\s?#{}$"]*$`)
+	validBaseURL = regexp.MustCompile(`^https?://[^\s/?#{}$"\x60][^\s?#{}$"\x60]*$`)
 )
 
 // checked returns the site with no trailing slashes, or all that is wrong with it.

@@ -205,9 +205,8 @@ func TestStackScrapesEachServiceUnderItsJaegerName(t *testing.T) {
 }
 
 type exemplarLinkYAML struct {
-	Name, URL     string
-	Label         string `yaml:"urlDisplayLabel"`
-	DatasourceUID string `yaml:"datasourceUid"`
+	Name, URL string
+	Label     string `yaml:"urlDisplayLabel"`
 }
 
 type datasourceYAML struct {
@@ -240,7 +239,6 @@ func TestStackProvisionsDataSources(t *testing.T) {
 	assert.Equal(t, []exemplarLinkYAML{
 		// With one $, Grafana would put an environment variable there.
 		{Name: "trace_id", URL: s.browserURL("jaeger") + "/trace/$${__value.raw}", Label: "Open in Jaeger"},
-		{Name: "trace_id", DatasourceUID: byType["jaeger"].UID},
 	}, prometheus.JSONData.Exemplars)
 
 	assertSameFile(t, grafanaAlertsFile, s.provisioning("alerting"))
@@ -277,7 +275,7 @@ func TestGeneratedLinksReachTheStack(t *testing.T) {
 	s := loadStack(t)
 	servedBy := map[string]string{"": "jaeger", "/search": "jaeger", "/d/" + overviewUID: "grafana", "/d/" + stageUID: "grafana"}
 	for _, name := range []string{overviewFile, stageFile, grafanaAlertsFile, rulesFile} {
-		links := regexp.MustCompile(`http://[^\s"?]+`).FindAllString(string(read(t, name)), -1)
+		links := regexp.MustCompile(`http://[^\s"?\x60]+`).FindAllString(string(read(t, name)), -1)
 		require.NotEmpty(t, links, name)
 		for _, text := range links {
 			link, err := url.Parse(text)

@@ -18,26 +18,34 @@ const (
 	panelStepLatency     panelID = 8
 	panelFailures        panelID = 9
 	panelFailureOutcomes panelID = 10
+	panelStageCauses     panelID = 11
 
 	rowStage         panelID = 101
 	rowCommands      panelID = 102
 	rowStageFailures panelID = 103
+	rowStageCauses   panelID = 104
 )
 
 const (
 	inLine        = inService + `, line="$line"`
-	inStage       = inLine + `, stage="$stage"`
+	chosenStage   = `line="$line", stage="$stage"`
+	inStage       = inService + ", " + chosenStage
 	commandLegend = "{{module}} {{command}}"
 )
 
 func stageDashboard(s site) *board {
-	b := newBoard(stageUID, "stageline / Stage", "One stage: its durations, commands, steps and failures, with links to traces.").
+	b := newBoard(stageUID, "stageline / Stage", "One stage: its causes, durations, commands, steps and failures, with links to traces.").
 		WithVariable(labelVariable("line", "Line", stageDuration.count().where(inService)).
 			Current(option("customer", "customer"))).
 		WithVariable(labelVariable("stage", "Stage", stageDuration.count().where(inLine)).
-			Current(option("resolve_page_deps", "resolve_page_deps"))).
+			Current(option("generate_page", "generate_page"))).
 		WithVariable(jaegerVariable(s)).
 		Link(link{Title: "Overview", Url: new("/d/" + overviewUID), Icon: "dashboard", IncludeVars: true, KeepTime: true})
+	b.WithRow(row(rowStageCauses, "Why it is slow"))
+	b.WithPanel(panel{
+		id: panelStageCauses, width: 24, unit: units.Seconds, title: "Causes",
+		help: "What the runs that broke this stage's budget spent their time on, in the chosen period. Empty if none did. Click a row for its traces.",
+	}.causeRanking(chosenStage))
 	addStageDurations(b)
 	addCommands(b)
 	addStageFailures(b)
@@ -58,9 +66,9 @@ func addStageDurations(b *board) {
 		id: panelQuantiles, width: 12, unit: units.Seconds, title: "Against its budget",
 		help: "Percentiles estimated from buckets, and the budget, dashed, if the stage has one. Single pages can have other budgets.",
 	}.graph(
-		series("p50", quantile(0.5, "", stageDuration, inStage)),
-		series("p95", quantile(0.95, "", stageDuration, inStage)),
 		series("p99", quantile(0.99, "", stageDuration, inStage)).Exemplar(true),
+		series("p95", quantile(0.95, "", stageDuration, inStage)),
+		series("p50", quantile(0.5, "", stageDuration, inStage)),
 		series("budget", aggregate("max", "", stageBudget.where(inStage))),
 	).OverrideByQuery("D", dashed()))
 	b.WithPanel(panel{
@@ -101,7 +109,7 @@ func addStageFailures(b *board) {
 	b.WithRow(row(rowStageFailures, "Its failures"))
 	b.WithPanel(panel{
 		id: panelFailures, width: 12, unit: units.Short, title: "Failing commands",
-		help: "Errors, panics and timeouts in the chosen period. Click a row for its traces.",
+		help: "Errors, panics and timeouts in the chosen period. Empty if there were none. Click a row for its traces.",
 	}.failureRanking(inStage, failedTracesLink()))
 	b.WithPanel(panel{
 		id: panelFailureOutcomes, width: 12, unit: units.OpsPerSecond, title: "Failures by outcome",

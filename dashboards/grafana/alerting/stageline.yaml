@@ -3,7 +3,7 @@ apiVersion: 1
 groups:
   - name: stageline
     folder: stageline
-    interval: 10s
+    interval: 60s
     rules:
       - uid: stageline-stage-over-budget
         title: StagelineStageOverBudget
@@ -16,11 +16,11 @@ groups:
         annotations:
           __dashboardUid__: stageline-overview
           __panelId__: "6"
-          dashboard_url: '{{ reReplaceAll "/$" "" externalURL }}/d/stageline-stage?var-job={{ $labels.job | urlquery }}&var-line={{ $labels.line | urlquery }}&var-stage={{ $labels.stage | urlquery }}&viewPanel=5'
-          description: At least {{ $values.A.Value | humanizePercentage }} of its runs on line {{ $labels.line }} broke the budget in the last 2 minutes.{{ with $values.B }} Command {{ with .Labels.module }}{{ . }}/{{ end }}{{ .Labels.command }} held it up most.{{ end }}
+          dashboard_url: '{{ $cause := "" }}{{ with $values.D }}{{ with .Labels.cause }}{{ $cause = . }}{{ end }}{{ end }}{{ if $cause }}{{ reReplaceAll "/$" "" externalURL }}/d/stageline-stage?var-job={{ $labels.job | urlquery }}&var-line={{ $labels.line | urlquery }}&var-stage={{ $labels.stage | urlquery }}&viewPanel=11{{ else }}{{ reReplaceAll "/$" "" externalURL }}/d/stageline-stage?var-job={{ $labels.job | urlquery }}&var-line={{ $labels.line | urlquery }}&var-stage={{ $labels.stage | urlquery }}&viewPanel=5{{ end }}'
+          description: At least {{ $values.A.Value | humanizePercentage }} of its runs on line {{ $labels.line }} broke the budget in the last 2 minutes.{{ with $values.B }} Command {{ with .Labels.module }}{{ . }}/{{ end }}{{ .Labels.command }} held it up most.{{ end }}{{ with $values.D }}{{ if .Labels.cause }} The largest known cause is {{ .Labels.cause }} ({{ .Labels.kind }}){{ with .Labels.route }}, on route {{ . }}{{ end }}.{{ else if .Labels.route }} Route {{ .Labels.route }} lost the most time, to an unknown cause.{{ end }}{{ end }}
           runbook: docs/alerts.md#stagelinestageoverbudget
           summary: Stage {{ $labels.stage }} of {{ $labels.job }} is over its budget
-          traces_url: http://localhost:16686/search?service={{ $labels.job | urlquery }}&operation={{ $labels.stage | urlquery }}&lookback=1h&limit=20{{ with $values.C }}&minDuration={{ printf "%.3f" .Value }}s{{ end }}
+          traces_url: '{{ $cause := "" }}{{ with $values.D }}{{ with .Labels.cause }}{{ $cause = . }}{{ end }}{{ end }}{{ if $cause }}{{ `http://localhost:16686` }}/search?service={{ $labels.job | urlquery }}&lookback=1h&limit=20&tags={{ printf `{"lifecycle.cause.name":%q}` $cause | urlquery }}{{ else }}{{ `http://localhost:16686` }}/search?service={{ $labels.job | urlquery }}&operation={{ $labels.stage | urlquery }}&lookback=1h&limit=20{{ with $values.C }}&minDuration={{ printf "%.3f" .Value }}s{{ end }}{{ end }}'
         data:
           - refId: A
             datasourceUid: prometheus
@@ -54,6 +54,16 @@ groups:
               expr: max by (job, line, stage) (lifecycle_stage_budget_seconds{line!~"browser:.*"}) or 0 * group by (job, line, stage) (lifecycle_stage_over_budget_total{line!~"browser:.*"})
               instant: true
               range: false
+          - refId: D
+            datasourceUid: prometheus
+            relativeTimeRange:
+              from: 300
+              to: 0
+            model:
+              refId: D
+              expr: topk by (job, line, stage) (1, sum by (job, line, stage, route, kind, cause) (lifecycle_cause_seconds_total{kind!="unknown", cause!="_OTHER", line!~"browser:.*"} unless lifecycle_cause_seconds_total{kind!="unknown", cause!="_OTHER", line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_cause_seconds_total{kind!="unknown", cause!="_OTHER", line!~"browser:.*"}[2m])) > 0 or sum by (job, line, stage, route, kind, cause) (lifecycle_cause_seconds_total{kind="unknown", cause!="_OTHER", line!~"browser:.*"} unless lifecycle_cause_seconds_total{kind="unknown", cause!="_OTHER", line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_cause_seconds_total{kind="unknown", cause!="_OTHER", line!~"browser:.*"}[2m])) / 10 > 0 or 0 * group by (job, line, stage) (lifecycle_stage_over_budget_total{line!~"browser:.*"}))
+              instant: true
+              range: false
           - refId: T
             datasourceUid: __expr__
             model:
@@ -64,6 +74,113 @@ groups:
                 - evaluator:
                     type: gt
                     params: [0.2]
+      - uid: stageline-route-over-budget
+        title: StagelineRouteOverBudget
+        condition: T
+        for: 1m
+        noDataState: OK
+        execErrState: KeepLast
+        labels:
+          severity: warning
+        annotations:
+          __dashboardUid__: stageline-overview
+          __panelId__: "14"
+          dashboard_url: '{{ reReplaceAll "/$" "" externalURL }}/d/stageline-overview?var-job={{ $labels.job | urlquery }}&viewPanel=14'
+          description: Over 20% of the requests{{ with $values.B }}{{ with .Labels.route }} to {{ . }}{{ else }} with no route{{ end }}{{ end }} on line {{ $labels.line }} broke a budget in the last 2 minutes.{{ with $values.B }}{{ if .Labels.cause }} The largest known cause is {{ .Labels.cause }} ({{ .Labels.kind }}).{{ end }}{{ end }}{{ if gt $values.A.Value 1.0 }} It is the worst of {{ $values.A.Value }} slow routes.{{ end }}
+          runbook: docs/alerts.md#stagelinerouteoverbudget
+          summary: A route of {{ $labels.job }} is over its budget
+          traces_url: '{{ `http://localhost:16686` }}/search?service={{ $labels.job | urlquery }}&lookback=1h&limit=20{{ with $values.B }}{{ if .Labels.cause }}&tags={{ printf `{"lifecycle.route":%q,"lifecycle.cause.name":%q}` (or .Labels.route "") .Labels.cause | urlquery }}{{ else }}&tags={{ printf `{"lifecycle.route":%q,"lifecycle.keep_reason":%q}` (or .Labels.route "") "budget" | urlquery }}{{ end }}{{ end }}'
+        data:
+          - refId: A
+            datasourceUid: prometheus
+            relativeTimeRange:
+              from: 300
+              to: 0
+            model:
+              refId: A
+              expr: |-
+                count by (job, line) (sum by (job, line, route) (lifecycle_request_over_budget_total{line!~"browser:.*"} unless lifecycle_request_over_budget_total{line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_request_over_budget_total{line!~"browser:.*"}[2m]))
+                > 0.2 * sum by (job, line, route) (lifecycle_requests_total{line!~"browser:.*"} unless lifecycle_requests_total{line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_requests_total{line!~"browser:.*"}[2m]))
+                and sum by (job, line, route) (lifecycle_request_over_budget_total{line!~"browser:.*"} unless lifecycle_request_over_budget_total{line!~"browser:.*"} offset 10m unless on (job, instance) (time() - process_start_time_seconds > 600 unless process_start_time_seconds offset 10m) or increase(lifecycle_request_over_budget_total{line!~"browser:.*"}[10m])) > 10)
+                unless on (job, line) max_over_time((sum by (job, line, stage) (increase(lifecycle_stage_over_budget_total{line!~"browser:.*", stage!="clear"}[2m]))
+                / clamp_min(sum by (job, line, stage) (increase(lifecycle_stage_duration_seconds_count{line!~"browser:.*", stage!="clear"}[2m])), 50))[90s:30s]) > 0.2
+                or 0 * group by (job, line) (lifecycle_line_failures_total{line!~"browser:.*", outcome="error"})
+              instant: true
+              range: false
+          - refId: B
+            datasourceUid: prometheus
+            relativeTimeRange:
+              from: 300
+              to: 0
+            model:
+              refId: B
+              expr: topk by (job, line, route) (1, sum by (job, line, route, kind, cause) (lifecycle_cause_seconds_total{kind!="unknown", cause!="_OTHER", stage!="clear", line!~"browser:.*"} unless lifecycle_cause_seconds_total{kind!="unknown", cause!="_OTHER", stage!="clear", line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_cause_seconds_total{kind!="unknown", cause!="_OTHER", stage!="clear", line!~"browser:.*"}[2m])) > 0 or sum by (job, line, route, kind, cause) (lifecycle_cause_seconds_total{kind="unknown", cause!="_OTHER", stage!="clear", line!~"browser:.*"} unless lifecycle_cause_seconds_total{kind="unknown", cause!="_OTHER", stage!="clear", line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_cause_seconds_total{kind="unknown", cause!="_OTHER", stage!="clear", line!~"browser:.*"}[2m])) / 10 > 0 or 0 * group by (job, line, route) (lifecycle_request_over_budget_total{line!~"browser:.*"})) and on (job, line, route) topk by (job, line) (1, sum by (job, line, route) (lifecycle_request_over_budget_seconds_total{line!~"browser:.*"} unless lifecycle_request_over_budget_seconds_total{line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_request_over_budget_seconds_total{line!~"browser:.*"}[2m])) and (sum by (job, line, route) (lifecycle_request_over_budget_total{line!~"browser:.*"} unless lifecycle_request_over_budget_total{line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_request_over_budget_total{line!~"browser:.*"}[2m])) > 0.2 * sum by (job, line, route) (lifecycle_requests_total{line!~"browser:.*"} unless lifecycle_requests_total{line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_requests_total{line!~"browser:.*"}[2m])) and sum by (job, line, route) (lifecycle_request_over_budget_total{line!~"browser:.*"} unless lifecycle_request_over_budget_total{line!~"browser:.*"} offset 10m unless on (job, instance) (time() - process_start_time_seconds > 600 unless process_start_time_seconds offset 10m) or increase(lifecycle_request_over_budget_total{line!~"browser:.*"}[10m])) > 10)) or on (job, line) 0 * group by (job, line) (lifecycle_line_failures_total{line!~"browser:.*", outcome="error"})
+              instant: true
+              range: false
+          - refId: T
+            datasourceUid: __expr__
+            model:
+              refId: T
+              type: threshold
+              expression: A
+              conditions:
+                - evaluator:
+                    type: gt
+                    params: [0]
+      - uid: stageline-server-errors
+        title: StagelineServerErrors
+        condition: T
+        for: 30s
+        noDataState: OK
+        execErrState: KeepLast
+        labels:
+          severity: critical
+        annotations:
+          __dashboardUid__: stageline-overview
+          __panelId__: "16"
+          dashboard_url: '{{ reReplaceAll "/$" "" externalURL }}/d/stageline-overview?var-job={{ $labels.job | urlquery }}&viewPanel=16'
+          description: '{{ $values.A.Value | humanizePercentage }} of its requests on line {{ $labels.line }} failed through its own fault in the last 2 minutes.{{ with $values.B }}{{ if .Labels.route }} Route {{ .Labels.route }} fails most, with {{ .Labels.error_type }}.{{ else if .Labels.error_type }} Requests with no route fail most, with {{ .Labels.error_type }}.{{ end }}{{ end }}'
+          runbook: docs/alerts.md#stagelineservererrors
+          summary: Requests to {{ $labels.job }} are failing
+          traces_url: '{{ `http://localhost:16686` }}/search?service={{ $labels.job | urlquery }}&lookback=1h&limit=20{{ with $values.B }}{{ if .Labels.error_type }}&tags={{ printf `{"lifecycle.route":%q,"error.type":%q}` (or .Labels.route "") .Labels.error_type | urlquery }}{{ end }}{{ end }}'
+        data:
+          - refId: A
+            datasourceUid: prometheus
+            relativeTimeRange:
+              from: 300
+              to: 0
+            model:
+              refId: A
+              expr: |-
+                clamp_max((sum by (job, line) (sum by (job, line, module, command) (lifecycle_request_faults_total{line!~"browser:.*"} unless lifecycle_request_faults_total{line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_request_faults_total{line!~"browser:.*"}[2m]))
+                unless on (job, line, module, command) (sum by (job, line, stage, module, command) (increase(lifecycle_command_failures_total{line!~"browser:.*", outcome=~"error|panic|timeout"}[2m]))
+                / clamp_min(sum by (job, line, stage, module, command) (increase(lifecycle_command_duration_seconds_count{line!~"browser:.*"}[2m])), 1)
+                unless (group by (job, line, stage, module, command) (lifecycle_command_failures_total{line!~"browser:.*", stage="generate_page", module="", command=~"(wrapped_)*handler"}) and on (job, line) lifecycle_request_faults_total{command=""})) > 0.05
+                unless on (job, line) sum by (job, line) (increase(lifecycle_backlog_rejected_total{line!~"browser:.*"}[2m])) > 0) >= 3)
+                / clamp_min(sum by (job, line) (lifecycle_requests_total{line!~"browser:.*"} unless lifecycle_requests_total{line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_requests_total{line!~"browser:.*"}[2m])), 1), 1)
+                or 0 * group by (job, line) (lifecycle_line_failures_total{line!~"browser:.*", outcome="error"})
+              instant: true
+              range: false
+          - refId: B
+            datasourceUid: prometheus
+            relativeTimeRange:
+              from: 300
+              to: 0
+            model:
+              refId: B
+              expr: topk by (job, line) (1, sum by (job, line, route, error_type) (lifecycle_request_faults_total{line!~"browser:.*"} unless lifecycle_request_faults_total{line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_request_faults_total{line!~"browser:.*"}[2m])) and on (job, line, route) topk by (job, line) (1, sum by (job, line, route) (lifecycle_request_faults_total{line!~"browser:.*"} unless lifecycle_request_faults_total{line!~"browser:.*"} offset 2m unless on (job, instance) (time() - process_start_time_seconds > 120 unless process_start_time_seconds offset 2m) or increase(lifecycle_request_faults_total{line!~"browser:.*"}[2m])))) or on (job, line) 0 * group by (job, line) (lifecycle_line_failures_total{line!~"browser:.*", outcome="error"})
+              instant: true
+              range: false
+          - refId: T
+            datasourceUid: __expr__
+            model:
+              refId: T
+              type: threshold
+              expression: A
+              conditions:
+                - evaluator:
+                    type: gt
+                    params: [0.05]
       - uid: stageline-command-failing
         title: StagelineCommandFailing
         condition: T
@@ -79,7 +196,7 @@ groups:
           description: '{{ $values.A.Value | humanizePercentage }} of its runs in stage {{ $labels.stage }} of line {{ $labels.line }} failed in the last 5 minutes.{{ with $values.B }} The commonest outcome is {{ .Labels.outcome }}.{{ end }}'
           runbook: docs/alerts.md#stagelinecommandfailing
           summary: Command {{ with $labels.module }}{{ . }}/{{ end }}{{ $labels.command }} of {{ $labels.job }} is failing
-          traces_url: http://localhost:16686/search?service={{ $labels.job | urlquery }}&operation={{ $labels.command | urlquery }}&lookback=1h&limit=20{{ with $values.B }}&tags=%7B%22lifecycle.outcome%22%3A%22{{ .Labels.outcome }}%22%7D{{ end }}
+          traces_url: '{{ `http://localhost:16686` }}/search?service={{ $labels.job | urlquery }}&operation={{ $labels.command | urlquery }}&lookback=1h&limit=20{{ with $values.B }}&tags={{ printf `{"lifecycle.outcome":%q}` .Labels.outcome | urlquery }}{{ end }}'
         data:
           - refId: A
             datasourceUid: prometheus
@@ -91,6 +208,7 @@ groups:
               expr: |-
                 sum by (job, line, stage, module, command) (increase(lifecycle_command_failures_total{line!~"browser:.*", outcome=~"error|panic|timeout"}[5m]))
                 / clamp_min(sum by (job, line, stage, module, command) (increase(lifecycle_command_duration_seconds_count{line!~"browser:.*"}[5m])), 1)
+                unless (group by (job, line, stage, module, command) (lifecycle_command_failures_total{line!~"browser:.*", stage="generate_page", module="", command=~"(wrapped_)*handler"}) and on (job, line) lifecycle_request_faults_total{command=""})
               instant: true
               range: false
           - refId: B
@@ -113,6 +231,43 @@ groups:
                 - evaluator:
                     type: gt
                     params: [0.05]
+      - uid: stageline-cleanup-failing
+        title: StagelineCleanupFailing
+        condition: T
+        for: 1m
+        noDataState: OK
+        execErrState: KeepLast
+        labels:
+          severity: warning
+        annotations:
+          __dashboardUid__: stageline-overview
+          __panelId__: "19"
+          dashboard_url: '{{ reReplaceAll "/$" "" externalURL }}/d/stageline-overview?var-job={{ $labels.job | urlquery }}&viewPanel=19'
+          description: A clean-up failed in about {{ $values.A.Value | printf "%.0f" }} of the runs on line {{ $labels.line }} in the last 5 minutes. Their callers were not told.
+          runbook: docs/alerts.md#stagelinecleanupfailing
+          summary: Clean-ups of {{ $labels.job }} are failing
+          traces_url: '{{ `http://localhost:16686` }}/search?service={{ $labels.job | urlquery }}&operation=cleanup&lookback=1h&limit=20&tags={{ printf `{"lifecycle.keep_reason":%q}` "failure" | urlquery }}'
+        data:
+          - refId: A
+            datasourceUid: prometheus
+            relativeTimeRange:
+              from: 300
+              to: 0
+            model:
+              refId: A
+              expr: sum by (job, line) (increase(lifecycle_cleanup_failures_total{line!~"browser:.*"}[5m]))
+              instant: true
+              range: false
+          - refId: T
+            datasourceUid: __expr__
+            model:
+              refId: T
+              type: threshold
+              expression: A
+              conditions:
+                - evaluator:
+                    type: gt
+                    params: [0]
       - uid: stageline-stage-stuck
         title: StagelineStageStuck
         condition: T
@@ -159,6 +314,54 @@ groups:
                 - evaluator:
                     type: gt
                     params: [30]
+      - uid: stageline-backlog-full
+        title: StagelineBacklogFull
+        condition: T
+        for: 30s
+        noDataState: OK
+        execErrState: KeepLast
+        labels:
+          severity: critical
+        annotations:
+          __dashboardUid__: stageline-overview
+          __panelId__: "20"
+          dashboard_url: '{{ reReplaceAll "/$" "" externalURL }}/d/stageline-overview?var-job={{ $labels.job | urlquery }}&viewPanel=20'
+          description: Requests on line {{ $labels.line }} are held up by the clear work of earlier ones.{{ with $values.B }}{{ if gt .Value 0.0 }} About {{ printf "%.0f" .Value }} were turned away in the last 2 minutes.{{ end }}{{ end }}
+          runbook: docs/alerts.md#stagelinebacklogfull
+          summary: The clear backlog of {{ $labels.job }} is full
+        data:
+          - refId: A
+            datasourceUid: prometheus
+            relativeTimeRange:
+              from: 300
+              to: 0
+            model:
+              refId: A
+              expr: |-
+                sum by (job, line) (lifecycle_backlog_waiting_requests{line!~"browser:.*"})
+                + sum by (job, line) (increase(lifecycle_backlog_rejected_total{line!~"browser:.*"}[2m]))
+              instant: true
+              range: false
+          - refId: B
+            datasourceUid: prometheus
+            relativeTimeRange:
+              from: 300
+              to: 0
+            model:
+              refId: B
+              expr: sum by (job, line) (increase(lifecycle_backlog_rejected_total{line!~"browser:.*"}[2m]))
+              instant: true
+              range: false
+          - refId: T
+            datasourceUid: __expr__
+            model:
+              refId: T
+              type: threshold
+              expression: A
+              conditions:
+                - evaluator:
+                    type: gt
+                    params: [0]
       - uid: stageline-spans-lost
         title: StagelineSpansLost
         condition: T
@@ -209,7 +412,7 @@ groups:
                     params: [0.01]
   - name: stageline-long-windows
     folder: stageline
-    interval: 30s
+    interval: 60s
     rules:
       - uid: stageline-stage-slow-burn
         title: StagelineStageOverBudgetSlowBurn
@@ -222,11 +425,11 @@ groups:
         annotations:
           __dashboardUid__: stageline-overview
           __panelId__: "6"
-          dashboard_url: '{{ reReplaceAll "/$" "" externalURL }}/d/stageline-stage?var-job={{ $labels.job | urlquery }}&var-line={{ $labels.line | urlquery }}&var-stage={{ $labels.stage | urlquery }}&viewPanel=5'
-          description: At least {{ $values.A.Value | humanizePercentage }} of its runs on line {{ $labels.line }} broke the budget in the last hour.{{ with $values.B }} Command {{ with .Labels.module }}{{ . }}/{{ end }}{{ .Labels.command }} held it up most.{{ end }}
+          dashboard_url: '{{ $cause := "" }}{{ with $values.D }}{{ with .Labels.cause }}{{ $cause = . }}{{ end }}{{ end }}{{ if $cause }}{{ reReplaceAll "/$" "" externalURL }}/d/stageline-stage?var-job={{ $labels.job | urlquery }}&var-line={{ $labels.line | urlquery }}&var-stage={{ $labels.stage | urlquery }}&viewPanel=11{{ else }}{{ reReplaceAll "/$" "" externalURL }}/d/stageline-stage?var-job={{ $labels.job | urlquery }}&var-line={{ $labels.line | urlquery }}&var-stage={{ $labels.stage | urlquery }}&viewPanel=5{{ end }}'
+          description: At least {{ $values.A.Value | humanizePercentage }} of its runs on line {{ $labels.line }} broke the budget in the last hour.{{ with $values.B }} Command {{ with .Labels.module }}{{ . }}/{{ end }}{{ .Labels.command }} held it up most.{{ end }}{{ with $values.D }}{{ if .Labels.cause }} The largest known cause is {{ .Labels.cause }} ({{ .Labels.kind }}){{ with .Labels.route }}, on route {{ . }}{{ end }}.{{ else if .Labels.route }} Route {{ .Labels.route }} lost the most time, to an unknown cause.{{ end }}{{ end }}
           runbook: docs/alerts.md#stagelinestageoverbudgetslowburn
           summary: Stage {{ $labels.stage }} of {{ $labels.job }} is over its budget
-          traces_url: http://localhost:16686/search?service={{ $labels.job | urlquery }}&operation={{ $labels.stage | urlquery }}&lookback=1h&limit=20{{ with $values.C }}&minDuration={{ printf "%.3f" .Value }}s{{ end }}
+          traces_url: '{{ $cause := "" }}{{ with $values.D }}{{ with .Labels.cause }}{{ $cause = . }}{{ end }}{{ end }}{{ if $cause }}{{ `http://localhost:16686` }}/search?service={{ $labels.job | urlquery }}&lookback=1h&limit=20&tags={{ printf `{"lifecycle.cause.name":%q}` $cause | urlquery }}{{ else }}{{ `http://localhost:16686` }}/search?service={{ $labels.job | urlquery }}&operation={{ $labels.stage | urlquery }}&lookback=1h&limit=20{{ with $values.C }}&minDuration={{ printf "%.3f" .Value }}s{{ end }}{{ end }}'
         data:
           - refId: A
             datasourceUid: prometheus
@@ -260,6 +463,16 @@ groups:
             model:
               refId: C
               expr: max by (job, line, stage) (lifecycle_stage_budget_seconds{line!~"browser:.*"}) or 0 * group by (job, line, stage) (lifecycle_stage_over_budget_total{line!~"browser:.*"})
+              instant: true
+              range: false
+          - refId: D
+            datasourceUid: prometheus
+            relativeTimeRange:
+              from: 300
+              to: 0
+            model:
+              refId: D
+              expr: topk by (job, line, stage) (1, sum by (job, line, stage, route, kind, cause) (lifecycle_cause_seconds_total{kind!="unknown", cause!="_OTHER", line!~"browser:.*"} unless lifecycle_cause_seconds_total{kind!="unknown", cause!="_OTHER", line!~"browser:.*"} offset 10m unless on (job, instance) (time() - process_start_time_seconds > 600 unless process_start_time_seconds offset 10m) or increase(lifecycle_cause_seconds_total{kind!="unknown", cause!="_OTHER", line!~"browser:.*"}[10m])) > 0 or sum by (job, line, stage, route, kind, cause) (lifecycle_cause_seconds_total{kind="unknown", cause!="_OTHER", line!~"browser:.*"} unless lifecycle_cause_seconds_total{kind="unknown", cause!="_OTHER", line!~"browser:.*"} offset 10m unless on (job, instance) (time() - process_start_time_seconds > 600 unless process_start_time_seconds offset 10m) or increase(lifecycle_cause_seconds_total{kind="unknown", cause!="_OTHER", line!~"browser:.*"}[10m])) / 10 > 0 or 0 * group by (job, line, stage) (lifecycle_stage_over_budget_total{line!~"browser:.*"}))
               instant: true
               range: false
           - refId: T

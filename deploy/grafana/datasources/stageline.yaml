@@ -17,9 +17,7 @@ datasources:
       manageAlerts: false
       exemplarTraceIdDestinations:
         # Opened by the browser, and needs no login. Grafana reads $$ as one $.
+        # A link through the Jaeger data source would open an empty page.
         - name: trace_id
           url: http://localhost:16686/trace/$${__value.raw}
           urlDisplayLabel: Open in Jaeger
-        # Opens Explore, for which an anonymous viewer has to sign in.
-        - name: trace_id
-          datasourceUid: jaeger
