@@ -76,7 +76,7 @@ dashboards: ## regenerate the Grafana and Prometheus files
 stack: $(JAEGER) $(PROMETHEUS) ## check those files, their rules and the compose file
 	go -C dashboards test -count=1 ./...
 
-e2e: $(JAEGER) $(PROMETHEUS) ## three shops, real Jaeger and real Prometheus on loopback
+e2e: $(JAEGER) $(PROMETHEUS) ## services, real Jaeger and real Prometheus on loopback
 	go -C test test -count=1 -v -timeout 20m ./e2e
 
 surface: ## add new public names to docs/surface.txt

@@ -1,16 +1,16 @@
 package e2e_test
 
 import (
+	"encoding/json"
 	"fmt"
 	"net/http"
 	"net/url"
+	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
 	"time"
-
-	"encoding/json"
-	"path/filepath"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -19,22 +19,32 @@ import (
 	"github.com/stageline/stageline/internal/testkit"
 )
 
-// TestStack follows one incident from start to end, so its parts run in order.
+// TestStack follows three services side by side, since alerts take minutes.
 func TestStack(t *testing.T) {
 	s := startStack(t)
+	var services sync.WaitGroup
+	// Not t.Parallel, which would run only as many at once as there are cores.
+	services.Go(func() { t.Run("shop", s.shop) })
+	services.Go(func() { t.Run("plain", s.plainService) })
+	services.Go(func() { t.Run("troubled", s.troubledService) })
+	services.Wait()
+}
+
+// shop follows one incident from start to end, so its parts run in order.
+func (s *stack) shop(t *testing.T) {
 	t.Run("Jaeger has the tree across services", s.treeAcrossServices)
 	t.Run("a slow request is there at 1% sampling", s.slowRequestIsKept)
 	t.Run("a healthy shop raises no alert", func(t *testing.T) {
 		testkit.Within(t, time.Minute, "three scrapes of each replica", func() bool {
 			return s.hasData(t, `count(count_over_time(lifecycle_spans_exported_total{job="shop"}[1m]) >= 3) == 3`)
 		})
-		assert.False(t, s.hasData(t, "ALERTS"))
+		assert.False(t, s.hasData(t, `ALERTS{job="shop"}`))
 	})
 	t.Run("a slow command fires the alert", s.alertFires)
 	t.Run("every query has data", s.everyQueryHasData)
 	t.Run("mending it resolves the alert", func(t *testing.T) {
 		setFault(t, "recommendations:ok", s.replicas()...)
-		testkit.Within(t, 4*time.Minute, "the alert to resolve", func() bool { return len(s.firing(t)) == 0 })
+		testkit.Within(t, 4*time.Minute, "the alert to resolve", func() bool { return len(s.firing(t, "shop")) == 0 })
 	})
 }
 
@@ -72,21 +82,17 @@ func (s *stack) alertFires(t *testing.T) {
 	// A few failures first, so that the panels about them have something to show.
 	setFault(t, "recommendations:fail", s.overHTTP)
 	setFault(t, "recommendations:slow", s.replicas()...)
-	testkit.Within(t, 4*time.Minute, "an alert", func() bool { return len(s.firing(t)) > 0 })
+	testkit.Within(t, 4*time.Minute, "an alert", func() bool { return len(s.firing(t, "shop")) > 0 })
 
-	alerts := s.firing(t)
+	alerts := s.firing(t, "shop")
 	require.Len(t, alerts, 1)
 	assert.Equal(t, map[string]string{
 		"alertname": "StagelineStageOverBudget", "job": "shop", "line": "customer", "stage": "resolve_page_deps", "severity": "critical",
 	}, alerts[0].Labels)
 	assert.Contains(t, alerts[0].Annotations["description"], "recommendations/suggest")
 
-	// Jaeger's search page passes these parameters on to its API.
-	link, err := url.Parse(alerts[0].Annotations["traces_url"])
-	require.NoError(t, err)
-	found := data[[]jaegerTrace](t, s.jaeger+"/api/traces?"+link.RawQuery)
-	require.NotEmpty(t, found, link)
-	assert.Greater(t, s.trace(t, found[0].TraceID).One(t, "shop: suggest").Duration, 300*time.Millisecond)
+	found := s.search(t, alerts[0].Annotations["traces_url"])
+	assert.Greater(t, found.One(t, "shop: suggest").Duration, 300*time.Millisecond)
 }
 
 type target struct {
@@ -136,23 +142,36 @@ func targets(t *testing.T) (all []target) {
 			}
 		}
 	}
-	require.Equal(t, 6, rules)
+	require.Equal(t, 10, rules)
 	return all
+}
+
+// variables fills in a dashboard's variables for one job.
+func variables(job string) *strings.Replacer {
+	return strings.NewReplacer("$job", job, "$instance", ".+", "$line", "customer", "$stage", "resolve_page_deps",
+		"$__rate_interval_ms", "20000", "$__rate_interval", "20s", "$__range_s", "900", "$__range", "15m")
 }
 
 func (s *stack) everyQueryHasData(t *testing.T) {
 	all, exemplars := targets(t), 0
 	t.Logf("%d queries", len(all))
-	for _, job := range []string{"shop", "pushed"} {
-		fill := strings.NewReplacer("$job", job, "$instance", ".+", "$line", "customer", "$stage", "resolve_page_deps",
-			"$__rate_interval", "20s", "$__range", "15m")
-		for _, target := range all {
-			query := fill.Replace(target.Expr)
-			// Only the scraped replicas have had faults.
-			if job == "shop" || !strings.Contains(query, "failures_total") {
-				assert.True(t, s.hasData(t, query), query)
-			}
-			if !target.Exemplar || job != "shop" {
+	notInShop := regexp.MustCompile(`lifecycle_(rpc|cleanup)_|error_type`)
+	// The pushing replica has had no faults.
+	notInPushed := regexp.MustCompile(`failures_total|lifecycle_cause_|lifecycle_request_over_budget_`)
+	for _, target := range all {
+		jobs := []string{"shop", "pushed"}
+		switch {
+		case strings.Contains(target.Expr, "lifecycle_backlog_"):
+			jobs, target.Expr = []string{"troubled"}, strings.ReplaceAll(target.Expr, "$line", "uploads")
+		case notInShop.MatchString(target.Expr):
+			jobs = []string{"troubled"}
+		case notInPushed.MatchString(target.Expr):
+			jobs = []string{"shop"}
+		}
+		for _, job := range jobs {
+			query := variables(job).Replace(target.Expr)
+			assert.True(t, s.hasData(t, query), query)
+			if !target.Exemplar || job == "pushed" {
 				continue
 			}
 			series := data[[]struct {

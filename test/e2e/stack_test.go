@@ -1,17 +1,18 @@
 package e2e_test
 
 import (
+	"encoding/json"
+	"fmt"
 	"net"
 	"net/http"
 	"net/url"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"time"
-
-	"encoding/json"
-	"path/filepath"
 
 	"github.com/stretchr/testify/require"
 
@@ -23,6 +24,8 @@ type stack struct {
 	jaeger, prometheus string
 	// overHTTP and overGRPC sample every request, and sparse one in a hundred.
 	overHTTP, overGRPC, sparse string
+	// plain is the service in internal/plain.
+	plain string
 }
 
 func (s *stack) replicas() []string { return []string{s.overHTTP, s.overGRPC, s.sparse} }
@@ -64,9 +67,18 @@ func awaitServer(t *testing.T, url string) {
 	})
 }
 
+// buildService compiles a program of this module.
+func buildService(t *testing.T, name string) string {
+	binary := filepath.Join(t.TempDir(), name)
+	out, err := exec.CommandContext(t.Context(), "go", "build", "-o", binary, "./internal/"+name).CombinedOutput()
+	require.NoError(t, err, "%s", out)
+	return binary
+}
+
 func startStack(t *testing.T) *stack {
 	jaeger, prometheus, shop := testkit.Tool(t, "jaeger"), testkit.Tool(t, "prometheus"), testkit.Build(t, "./examples/shop")
-	addrs := freeAddresses(t, 5)
+	plain, troubled := buildService(t, "plain"), buildService(t, "troubled")
+	addrs := freeAddresses(t, 8)
 	api, queryGRPC, otlpGRPC, otlpHTTP, web := addrs[0], addrs[1], addrs[2], addrs[3], addrs[4]
 	s := &stack{jaeger: "http://" + api, prometheus: "http://" + web}
 
@@ -87,11 +99,22 @@ func startStack(t *testing.T) *stack {
 	s.overGRPC = replica("OTEL_EXPORTER_OTLP_ENDPOINT=http://"+otlpGRPC, "OTEL_EXPORTER_OTLP_PROTOCOL=grpc")
 	s.sparse = replica("OTEL_TRACES_SAMPLER=parentbased_traceidratio", "OTEL_TRACES_SAMPLER_ARG=0.01")
 
+	// job returns the service's entry in Prometheus's configuration.
+	job := func(name, metricsAddr, program string, args ...string) string {
+		host, port, _ := net.SplitHostPort(metricsAddr)
+		testkit.Start(t, env("OTEL_SERVICE_NAME="+name, "OTEL_EXPORTER_PROMETHEUS_HOST="+host, "OTEL_EXPORTER_PROMETHEUS_PORT="+port,
+			"OTEL_TRACES_SAMPLER=parentbased_traceidratio", "OTEL_TRACES_SAMPLER_ARG=0.01"), program, args...)
+		return fmt.Sprintf("  - {job_name: %s, static_configs: [{targets: [%q]}]}\n", name, metricsAddr)
+	}
+	s.plain = "http://" + addrs[5]
+	jobs := job("plain", addrs[6], plain, addrs[5]) + job("troubled", addrs[7], troubled)
+	awaitServer(t, s.plain)
+
 	targets := func(urls ...string) string { return strings.ReplaceAll(strings.Join(urls, `", "`), "http://", "") }
 	testkit.Start(t, nil, prometheus, "--web.listen-address="+web, "--storage.tsdb.path="+t.TempDir(),
 		"--enable-feature=exemplar-storage", "--web.enable-otlp-receiver",
 		"--config.file="+localCopy(t, "deploy/prometheus/prometheus.yml", "shop:8080", targets(s.replicas()...), "inventory:8081", targets(inventory),
-			"/etc/prometheus/rules.yml", filepath.Join(testkit.Root(), "dashboards/prometheus/rules.yml")))
+			"scrape_configs:\n", "scrape_configs:\n"+jobs, "/etc/prometheus/rules.yml", filepath.Join(testkit.Root(), "dashboards/prometheus/rules.yml")))
 	awaitServer(t, s.prometheus+"/-/ready")
 
 	// This one is not scraped.
@@ -125,6 +148,10 @@ type jaegerTrace struct {
 		SpanID, OperationName, ProcessID string
 		Duration                         int64
 		References                       []struct{ SpanID string }
+		Tags                             []struct {
+			Key   string
+			Value json.RawMessage
+		}
 	}
 	Processes map[string]struct{ ServiceName string }
 }
@@ -136,6 +163,10 @@ func (s *stack) trace(t *testing.T, id string) (spans testkit.Spans) {
 			got := testkit.Span{
 				Name: trace.Processes[span.ProcessID].ServiceName + ": " + span.OperationName, ID: span.SpanID,
 				Duration: time.Duration(span.Duration) * time.Microsecond,
+			}
+			got.Attrs = map[string]string{}
+			for _, tag := range span.Tags {
+				got.Attrs[tag.Key] = strings.Trim(string(tag.Value), `"`)
 			}
 			if len(span.References) > 0 {
 				got.Parent = span.References[0].SpanID
@@ -151,20 +182,45 @@ type alert struct {
 	State               string
 }
 
-func (s *stack) firing(t *testing.T) []alert {
+func (s *stack) firing(t *testing.T, job string) []alert {
 	alerts := data[struct{ Alerts []alert }](t, s.prometheus+"/api/v1/alerts").Alerts
-	return slices.DeleteFunc(alerts, func(a alert) bool { return a.State != "firing" })
+	return slices.DeleteFunc(alerts, func(a alert) bool { return a.State != "firing" || a.Labels["job"] != job })
+}
+
+func (s *stack) awaitAlert(t *testing.T, job, name string) (found alert) {
+	testkit.Within(t, 4*time.Minute, name, func() bool {
+		for _, found = range s.firing(t, job) {
+			if found.Labels["alertname"] == name {
+				return true
+			}
+		}
+		return false
+	})
+	t.Logf("%s: %s", found.Annotations["summary"], found.Annotations["description"])
+	return found
+}
+
+// search returns a trace that a link finds. Jaeger's search page passes
+// the link's parameters on to its API.
+func (s *stack) search(t *testing.T, link string) testkit.Spans {
+	address, err := url.Parse(link)
+	require.NoError(t, err)
+	found := data[[]jaegerTrace](t, s.jaeger+"/api/traces?"+address.RawQuery)
+	require.NotEmpty(t, found, link)
+	// The newest may still be arriving.
+	return s.trace(t, found[len(found)/2].TraceID)
+}
+
+type sample struct {
+	Metric map[string]string
+	Value  [2]json.RawMessage
+}
+
+func (s *stack) query(t *testing.T, query string) []sample {
+	return data[struct{ Result []sample }](t, s.prometheus+"/api/v1/query?query="+url.QueryEscape(query)).Result
 }
 
 // hasData reports whether a query gives a number; NaN draws nothing.
 func (s *stack) hasData(t *testing.T, query string) bool {
-	result := data[struct {
-		Result []struct{ Value [2]json.RawMessage }
-	}](t, s.prometheus+"/api/v1/query?query="+url.QueryEscape(query)).Result
-	for _, sample := range result {
-		if string(sample.Value[1]) != `"NaN"` {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(s.query(t, query), func(one sample) bool { return string(one.Value[1]) != `"NaN"` })
 }
