@@ -65,7 +65,7 @@ func (s *service) serve(handler func(context.Context)) *lifecycle.Cause {
 }
 
 func (s *service) serveCall(ctx context.Context, handler func(context.Context, *lifecycle.Call)) *lifecycle.Cause {
-	call, err := s.runner.Begin(ctx, lifecycle.LineCustomer, &lifecycle.Request{Handler: true})
+	call, err := s.runner.Begin(ctx, lifecycle.LineCustomer, withHandler)
 	if !assert.NoError(s.t, err) {
 		return nil
 	}
@@ -96,3 +96,15 @@ func nap(d time.Duration)        { time.Sleep(d) }
 func otherNap(d time.Duration)   { time.Sleep(d) }
 func thirdNap(d time.Duration)   { time.Sleep(d) }
 func awaitTimer(d time.Duration) { <-time.After(d) }
+
+var withHandler = &lifecycle.Request{Handler: true}
+
+// handle serves one request, with nothing else that would take time.
+func handle(runner *lifecycle.Runner, handler func(context.Context) error) {
+	call, err := runner.Begin(context.Background(), lifecycle.LineCustomer, withHandler)
+	if err != nil {
+		panic(err)
+	}
+	defer call.End(lifecycle.Result{})
+	_ = call.Do(handler)
+}

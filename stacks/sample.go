@@ -14,6 +14,8 @@ const (
 	// cutDepth is the length from which a stack may have lost its outer frames. The
 	// runtime keeps 128, and a profile leaves out a few of those.
 	cutDepth = 120
+
+	errgroupPackage = "golang.org/x/sync/errgroup"
 )
 
 // isEngine reports a function through which the engine calls a command or a handler.
@@ -134,7 +136,7 @@ func delegate(own *evidence.Stack, others []member) int {
 func waitsForGroup(s *evidence.Stack) bool {
 	pkg := packageOf(waiterOf(s.Frames).Function)
 	if s.Kind == evidence.Channel {
-		return pkg == "golang.org/x/sync/errgroup"
+		return pkg == errgroupPackage
 	}
 	return s.Kind == evidence.Lock && !strings.HasSuffix(pkg, "singleflight") &&
 		slices.ContainsFunc(s.Frames, func(f evidence.Frame) bool { return f.Function == "sync.(*WaitGroup).Wait" })
@@ -148,11 +150,15 @@ func taskOf(frames []evidence.Frame, starter string) string {
 		return ""
 	}
 	root := frames[len(frames)-1]
-	if pkg := packageOf(root.Function); root.Origin != evidence.Application && pkg != starter && pkg != "golang.org/x/sync/errgroup" {
+	if root.Origin == evidence.Application {
+		return root.Function
+	}
+	pkg := packageOf(root.Function)
+	if pkg != starter && pkg != errgroupPackage {
 		return ""
 	}
 	for _, f := range slices.Backward(frames) {
-		if f.Origin == evidence.Application {
+		if f.Origin != evidence.Runtime && !beneath(packageOf(f.Function), pkg) {
 			return f.Function
 		}
 	}

@@ -12,7 +12,7 @@ const (
 	// minSamples is the fewest samples that can name anything.
 	minSamples = 3
 	// longStreak is a number of samples in a row that rarely agree by chance.
-	longStreak = 7
+	longStreak = 8
 	// maxFrames is the longest stack of a finding.
 	maxFrames = 128
 )
@@ -48,7 +48,7 @@ func (l *Log) Verdict(took time.Duration) Finding {
 		}
 		// In a loop each sample is a random draw, and a few of them may agree by chance.
 		inLoop := streak < count || line.loops(caller)
-		return !inLoop || streak >= longStreak || 4*count >= 3*len(line)
+		return !inLoop || streak >= longStreak || 5*count >= 4*len(line)
 	})
 	if function == "" {
 		return Finding{Reason: "no function holds half of the time"}

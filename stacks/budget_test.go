@@ -1,0 +1,88 @@
+package stacks
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+)
+
+// simulate asks for a profile every 25 ms, and returns the times of those allowed.
+func simulate(cost, period time.Duration, d demand) (taken []time.Duration) {
+	start := time.Now()
+	b := newCPUBudget(start)
+	for at := time.Duration(0); at < period; at += 25 * time.Millisecond {
+		if now := start.Add(at); b.allows(now, cost, d) {
+			b.took(now, cost, 1)
+			b.spend(cost)
+			taken = append(taken, at)
+		}
+	}
+	return taken
+}
+
+func TestProfilesTakeTwoPercentAfterTheBurst(t *testing.T) {
+	const period = time.Hour
+	for _, cost := range []time.Duration{2, 9, 11, 60, 120, 199, 201, 1500} {
+		for _, underWay := range []bool{false, true} {
+			t.Run(fmt.Sprint(int(cost), " ms ", underWay), func(t *testing.T) {
+				cost := cost * time.Millisecond
+				taken := simulate(cost, period, demand{overdue: []time.Duration{time.Second}, underWay: underWay})
+				for i, at := range taken {
+					// What is spent before a profile begins was always there to be spent.
+					if spent := cost * time.Duration(i); spent > 200*time.Millisecond+at/50 {
+						t.Fatalf("%v were spent in %v", spent, at)
+					}
+				}
+				assert.Greater(t, cost*time.Duration(len(taken)), period/60, "nor is much of the budget left unused")
+			})
+		}
+	}
+}
+
+func TestHalfOfTheBurstIsKeptForOverdueRuns(t *testing.T) {
+	now, cost := time.Now(), 5*time.Millisecond
+	b := newCPUBudget(now)
+	count := func(d demand) (n int) {
+		for ; b.allows(now, cost, d); n++ {
+			b.spend(cost)
+		}
+		return n
+	}
+	assert.Equal(t, 20, count(demand{early: []time.Duration{time.Second}}))
+	assert.Equal(t, 20, count(demand{overdue: []time.Duration{time.Second}}))
+}
+
+func TestCostlyProfilesComeInGroupsThatCanNameACause(t *testing.T) {
+	start := time.Now()
+	b := newCPUBudget(start)
+	b.spend(burst)
+	cost, d := 60*time.Millisecond, demand{overdue: []time.Duration{900 * time.Millisecond}}
+	assert.False(t, b.allows(start.Add(4*time.Second), cost, d), "there is credit for only one")
+
+	now := start.Add(9 * time.Second)
+	for range 3 {
+		assert.True(t, b.allows(now, cost, d))
+		b.took(now, cost, 10_000)
+		b.spend(cost)
+		d.underWay = true
+		assert.False(t, b.allows(now.Add(200*time.Millisecond), cost, d), "too soon to tell anything new")
+		now = now.Add(300 * time.Millisecond)
+	}
+}
+
+func TestAProfileThatCostsMoreThanTheBurstIsSavedUpFor(t *testing.T) {
+	taken := simulate(time.Second, 2*time.Minute, demand{overdue: []time.Duration{time.Second}})
+	assert.Equal(t, []time.Duration{40 * time.Second, 90 * time.Second}, taken)
+	assert.Empty(t, simulate(time.Second, 2*time.Minute, demand{early: []time.Duration{time.Second}}))
+}
+
+func TestTheCostFollowsTheNumberOfGoroutines(t *testing.T) {
+	b := newCPUBudget(time.Now())
+	assert.Greater(t, b.estimate(100_000), burst, "before any profile")
+	b.took(time.Now(), 9*time.Millisecond, 10)
+	assert.Less(t, b.estimate(10_000), burst/2, "one slow profile of few goroutines is not multiplied")
+	b.took(time.Now(), time.Second, 100_000)
+	assert.Equal(t, 2*time.Millisecond, b.estimate(200), "after the goroutines have gone")
+}
