@@ -15,7 +15,7 @@ CHECKS   ?= 5000
 ROUNDS   ?= 10
 ROW      ?= routed/start
 
-.PHONY: help run test race stress vet lint tidy differential neighbours faults scale fuzz \
+.PHONY: help run test race stress vet lint tidy differential neighbours causes faults scale fuzz \
 	allocations browser install dashboards stack e2e surface bench profile
 
 help: ## list the targets
@@ -49,6 +49,9 @@ differential: ## many more random handlers, bare against wrapped (CHECKS, RAPID_
 
 neighbours: ## chi, gin, echo, otelhttp, promhttp, WebSockets and event streams
 	go -C test test -race ./neighbours
+
+causes: ## the cause of each fault, in a service on real PostgreSQL
+	go -C test test -count=1 ./causes
 
 faults: ## a bounded load while collector, scraper, clients and commands misbehave
 	go -C test test -race -count=1 -v -run TestFaults ./soak

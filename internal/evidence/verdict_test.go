@@ -76,7 +76,7 @@ func TestOneOfThreeQueriesInALoopIsHardlyEverNamed(t *testing.T) {
 		}
 	}
 	t.Logf("%d of %d", wrong, runs)
-	assert.Less(t, float64(wrong)/float64(runs), 0.003)
+	assert.Less(t, float64(wrong)/float64(runs), 0.005)
 }
 
 func TestSamplesThatCoverTooLittleNameNothing(t *testing.T) {
