@@ -49,7 +49,9 @@ func (inv *invocation) callCause(samples *evidence.Log) *Cause {
 	spans := inv.at.call.rec.Spans
 	var calls groups
 	for i := range spans {
-		if s := &spans[i]; s.Client && inv.awaited(s.Stage, s.Command, s.Timing) && !insideItsLike(spans, s) {
+		s := &spans[i]
+		stillOpen := s.Outcome == OutcomeCanceled && s.End >= inv.record.End
+		if s.Client && inv.awaited(s.Stage, s.Command, s.Timing) && !stillOpen && !insideItsLike(spans, s) {
 			calls.add(s.Summary, s.Timing)
 		}
 	}

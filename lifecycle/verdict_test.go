@@ -14,6 +14,7 @@ import (
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	oteltrace "go.opentelemetry.io/otel/trace"
 
+	"github.com/stageline/stageline/exporters"
 	"github.com/stageline/stageline/internal/testkit"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/stacks"
@@ -51,7 +52,7 @@ func atOnce(n int, fn func()) {
 
 // causeOfHandler serves one call under a budget of 5 s.
 func causeOfHandler(t *testing.T, handler func(context.Context, *lifecycle.Call), observers ...lifecycle.Observer) *lifecycle.Cause {
-	provider := sdktrace.NewTracerProvider()
+	provider := exporters.NewTracerProvider(sdktrace.NeverSample())
 	runner := testkit.App(t, lifecycle.Budget(lifecycle.StageGeneratePage, 5*time.Second),
 		lifecycle.Observe(append(observers, trace.New(provider))...))
 	call, err := runner.Begin(t.Context(), lifecycle.LineCustomer, &lifecycle.Request{Handler: true})

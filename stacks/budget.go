@@ -6,10 +6,12 @@ import (
 )
 
 const (
-	// burst is the CPU time that can be spent at once, and timePerCPU how long it takes
-	// to earn one unit of it: 2% of one core.
-	burst      = 200 * time.Millisecond
-	timePerCPU = 50
+	// burst is the CPU time that can be spent at once.
+	burst = 200 * time.Millisecond
+	// timePerCPU is how long it takes to earn one unit of it. The budget is 2% of one
+	// core, and the watchdog gets half: collecting a profile's garbage costs up to as
+	// much again, on other threads.
+	timePerCPU = 100
 	// reserve is the part of the burst that only overdue commands may use.
 	reserve = burst / 2
 	// costly is the cost from which the burst has too few profiles for the usual pace.

@@ -22,7 +22,7 @@ func simulate(cost, period time.Duration, d demand) (taken []time.Duration) {
 	return taken
 }
 
-func TestProfilesTakeTwoPercentAfterTheBurst(t *testing.T) {
+func TestProfilesTakeOnePercentAfterTheBurst(t *testing.T) {
 	const period = time.Hour
 	for _, cost := range []time.Duration{2, 9, 11, 60, 120, 199, 201, 1500} {
 		for _, underWay := range []bool{false, true} {
@@ -31,11 +31,11 @@ func TestProfilesTakeTwoPercentAfterTheBurst(t *testing.T) {
 				taken := simulate(cost, period, demand{overdue: []time.Duration{time.Second}, underWay: underWay})
 				for i, at := range taken {
 					// What is spent before a profile begins was always there to be spent.
-					if spent := cost * time.Duration(i); spent > 200*time.Millisecond+at/50 {
+					if spent := cost * time.Duration(i); spent > 200*time.Millisecond+at/100 {
 						t.Fatalf("%v were spent in %v", spent, at)
 					}
 				}
-				assert.Greater(t, cost*time.Duration(len(taken)), period/60, "nor is much of the budget left unused")
+				assert.Greater(t, cost*time.Duration(len(taken)), period/120, "nor is much of the budget left unused")
 			})
 		}
 	}
@@ -59,9 +59,9 @@ func TestCostlyProfilesComeInGroupsThatCanNameACause(t *testing.T) {
 	b := newCPUBudget(start)
 	b.spend(burst)
 	cost, d := 60*time.Millisecond, demand{overdue: []time.Duration{900 * time.Millisecond}}
-	assert.False(t, b.allows(start.Add(4*time.Second), cost, d), "there is credit for only one")
+	assert.False(t, b.allows(start.Add(8*time.Second), cost, d), "there is credit for only one")
 
-	now := start.Add(9 * time.Second)
+	now := start.Add(18 * time.Second)
 	for range 3 {
 		assert.True(t, b.allows(now, cost, d))
 		b.took(now, cost, 10_000)
@@ -73,9 +73,9 @@ func TestCostlyProfilesComeInGroupsThatCanNameACause(t *testing.T) {
 }
 
 func TestAProfileThatCostsMoreThanTheBurstIsSavedUpFor(t *testing.T) {
-	taken := simulate(time.Second, 2*time.Minute, demand{overdue: []time.Duration{time.Second}})
-	assert.Equal(t, []time.Duration{40 * time.Second, 90 * time.Second}, taken)
-	assert.Empty(t, simulate(time.Second, 2*time.Minute, demand{early: []time.Duration{time.Second}}))
+	taken := simulate(time.Second, 4*time.Minute, demand{overdue: []time.Duration{time.Second}})
+	assert.Equal(t, []time.Duration{80 * time.Second, 180 * time.Second}, taken)
+	assert.Empty(t, simulate(time.Second, 4*time.Minute, demand{early: []time.Duration{time.Second}}))
 }
 
 func TestTheCostFollowsTheNumberOfGoroutines(t *testing.T) {

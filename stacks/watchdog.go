@@ -13,8 +13,8 @@ const (
 	// minGap and maxGap bound the time between two samples of a command.
 	minGap = 2 * time.Millisecond
 	maxGap = 10 * time.Second
-	// restPerScan keeps looking through very many runs to a quarter of the CPU budget.
-	restPerScan = 4 * timePerCPU
+	// restPerScan keeps looking through very many runs to half of the CPU budget.
+	restPerScan = 2 * timePerCPU
 	// wellSampled is the number of samples from which a command has no special claim to more.
 	wellSampled = 8
 	// maxNesting is how many levels of runs inside a command count as its evidence.
@@ -85,8 +85,10 @@ func (w *watchdog) round() (wait time.Duration, busy bool) {
 		profiling = w.sampleOrSkip(now, commands, due, d)
 	}
 	wait = w.shortestWait()
+	// After a profile was skipped, asking again at once would only spend what is left.
+	skipped := len(due) > 0 && profiling == 0
 	for _, c := range commands {
-		if c.Budget > 0 {
+		if c.Budget > 0 && !skipped {
 			wait = min(wait, max(c.untilDue(), c.gap(0)))
 		}
 	}
@@ -177,7 +179,7 @@ func (w *watchdog) sampleOrSkip(now time.Time, commands []watched, due []*watche
 	cost = threadTime() - before
 	w.budget.took(now, cost, goroutines)
 	w.counters.taken.Inc()
-	return cost
+	return max(cost, 1)
 }
 
 // sample takes one profile, and gives every command its part of it.

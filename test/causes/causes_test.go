@@ -38,9 +38,9 @@ func (f fault) cause(instrumented bool) string {
 	return f.kind + " " + f.function
 }
 
-func faults(upstream string) map[string]fault {
+func faults() map[string]fault {
 	all := map[string]fault{
-		"/upstream":   {"network", "main.(*server).get", "client.Do", "call GET " + strings.TrimPrefix(upstream, "http://")},
+		"/upstream":   {"network", "main.(*server).get", "client.Do", "call GET 127.0.0.1"},
 		"/grpc":       {"network", "main.(*server).askBackend", "backend.Check", "call grpc.health.v1.Health/Check"},
 		"/mutex":      {"lock", "main.(*server).readCache", "cache.Lock", ""},
 		"/cpu":        {"cpu", "main.renderReport", "", ""},
@@ -53,11 +53,11 @@ func faults(upstream string) map[string]fault {
 	for _, driver := range []string{"pgx", "sql"} {
 		store := "store.(*" + driver + "Store)."
 		for route, f := range map[string]fault{
-			"locked":        {"database", store + "Entries", "QueryRow", "call SELECT entries"},
-			"auth":          {"database", store + "Session", "QueryRow", "call SELECT sessions"},
-			"errgroup":      {"database", store + "Session", "QueryRow", "call SELECT sessions"},
+			"locked":        {"database", store + "Entries", "QueryRow", "call SELECT count(*) FROM entries"},
+			"auth":          {"database", store + "Session", "QueryRow", "call SELECT count(*) FROM sessions, pg_sleep(?) WHERE token <> ?"},
+			"errgroup":      {"database", store + "Session", "QueryRow", "call SELECT count(*) FROM sessions, pg_sleep(?) WHERE token <> ?"},
 			"no-context":    {"database", store + "Session", "QueryRow", ""},
-			"n-plus-one":    {"database", store + "Author", "QueryRow", "repeated_call SELECT authors"},
+			"n-plus-one":    {"database", store + "Author", "QueryRow", "repeated_call SELECT count(*) FROM authors, pg_sleep(?) WHERE id <> ?"},
 			"pool":          {"pool", store + "Feed", "QueryRow", ""},
 			"transaction":   {"sleep", "main.backOff", "time.Sleep", ""},
 			"split":         {"database", "main.(*pages).twoQueries", "p.db.", ""},
@@ -80,7 +80,7 @@ func TestCauses(t *testing.T) {
 
 func testEveryFault(t *testing.T, w *world, instrumented bool) {
 	s := w.start(t, "-instrument="+strconv.FormatBool(instrumented))
-	all := faults(w.upstream)
+	all := faults()
 	// The routes that compute go apart from the others, and from each other, so that
 	// two cores are enough for all.
 	var others []string
@@ -135,7 +135,7 @@ func sourceLine(t *testing.T, code string) string {
 
 // assertNoWrongName accepts `unknown`, and returns how many of the routes had the right name.
 func assertNoWrongName(t *testing.T, s *service, routes []string) (right int) {
-	all := faults(s.upstream)
+	all := faults()
 	for _, route := range routes {
 		for _, line := range s.awaitLogged(route) {
 			if line.Kind != "unknown" && assert.Equal(t, all[route].cause(false), line.String(), "%s: %s", route, line.Msg) {
@@ -167,7 +167,7 @@ func testTenThousandGoroutines(t *testing.T, w *world) {
 	assert.Equal(t, len(steady), assertNoWrongName(t, s, steady), "the burst is enough for the first slow requests")
 
 	// By now the samples are few, and time that is split is the easiest to get wrong.
-	split := slices.DeleteFunc(slices.Collect(maps.Keys(faults(w.upstream))), func(route string) bool {
+	split := slices.DeleteFunc(slices.Collect(maps.Keys(faults())), func(route string) bool {
 		return path.Base(route) != "split"
 	})
 	s.request(slices.Repeat(split, 5)...)
