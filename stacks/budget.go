@@ -14,26 +14,26 @@ const (
 	timePerCPU = 100
 	// reserve is the part of the burst that only overdue commands may use.
 	reserve = burst / 2
-	// costly is the cost from which the burst has too few profiles for the usual pace.
-	costly = burst / 20
+	// plenty is the number of profiles in hand from which they come at the usual pace.
+	plenty = 16
+	// group is the number of profiles that are saved up once the credit has run out.
+	// Samples that are far apart would leave every command with too few.
+	group = 5
 
 	// These estimate the cost of a profile until one has been measured.
 	baseCost      = time.Millisecond
 	goroutineCost = 5 * time.Microsecond
 )
 
-// demand is the commands that are due for a sample.
-type demand struct {
-	// overdue and early are the ages of those that have broken their budget, and of the rest.
-	overdue, early []time.Duration
-	// underWay means that an overdue one has some samples, and needs a few more.
-	underWay bool
-}
+// demand is the ages of the commands that are due for a sample: those that have broken
+// their budget, and the rest.
+type demand struct{ overdue, early []time.Duration }
 
 // cpuBudget decides which profiles are taken.
 type cpuBudget struct {
 	credit  time.Duration
 	updated time.Time
+	saving  bool // from when the credit runs out until there is enough for a group
 
 	// These describe the latest profile.
 	taken      time.Time
@@ -59,7 +59,10 @@ func (b *cpuBudget) allows(now time.Time, cost time.Duration, d demand) bool {
 	// A profile that costs more than the burst has to be saved up for.
 	b.credit = min(b.credit+now.Sub(b.updated)/timePerCPU, max(burst, cost))
 	b.updated = now
-	ages := d.overdue
+	if b.credit >= max(min(group*cost, burst), cost) {
+		b.saving = false
+	}
+	ages, earnedIn := d.overdue, cost*timePerCPU
 	switch {
 	case len(d.overdue) == 0:
 		if ages = d.early; b.credit-cost < reserve {
@@ -69,19 +72,24 @@ func (b *cpuBudget) allows(now time.Time, cost time.Duration, d demand) bool {
 		return b.credit >= cost
 	case b.credit <= 0:
 		return false
-	case cost > costly && !d.underWay && b.credit < min(3*cost, burst):
-		// One sample names nothing, so it is better to wait until several can be had.
+	case b.saving && median(ages) < 2*earnedIn:
+		// Older commands get enough samples even at the pace at which they are earned.
 		return false
 	}
-	if cost <= costly {
-		return true
-	}
-	// The few profiles that there are must be spread over the life of a typical command.
-	slices.Sort(ages)
-	return now.Sub(b.taken) >= min(ages[len(ages)/2]/3, cost*timePerCPU)
+	// Where there are few profiles, they must be spread over the life of a typical command.
+	return b.credit >= plenty*cost || now.Sub(b.taken) >= min(median(ages)/3, earnedIn)
 }
 
-func (b *cpuBudget) spend(cpu time.Duration) { b.credit -= cpu }
+func median(ages []time.Duration) time.Duration {
+	slices.Sort(ages)
+	return ages[len(ages)/2]
+}
+
+func (b *cpuBudget) spend(cpu time.Duration) {
+	if b.credit -= cpu; b.credit <= 0 {
+		b.saving = true
+	}
+}
 
 // took records a profile that began at now.
 func (b *cpuBudget) took(now time.Time, cost time.Duration, goroutines int) {

@@ -25,10 +25,10 @@ func simulate(cost, period time.Duration, d demand) (taken []time.Duration) {
 func TestProfilesTakeOnePercentAfterTheBurst(t *testing.T) {
 	const period = time.Hour
 	for _, cost := range []time.Duration{2, 9, 11, 60, 120, 199, 201, 1500} {
-		for _, underWay := range []bool{false, true} {
-			t.Run(fmt.Sprint(int(cost), " ms ", underWay), func(t *testing.T) {
+		for _, age := range []time.Duration{time.Second, time.Hour} {
+			t.Run(fmt.Sprint(int(cost), " ms, age ", age), func(t *testing.T) {
 				cost := cost * time.Millisecond
-				taken := simulate(cost, period, demand{overdue: []time.Duration{time.Second}, underWay: underWay})
+				taken := simulate(cost, period, demand{overdue: []time.Duration{age}})
 				for i, at := range taken {
 					// What is spent before a profile begins was always there to be spent.
 					if spent := cost * time.Duration(i); spent > 200*time.Millisecond+at/100 {
@@ -54,21 +54,18 @@ func TestHalfOfTheBurstIsKeptForOverdueRuns(t *testing.T) {
 	assert.Equal(t, 20, count(demand{overdue: []time.Duration{time.Second}}))
 }
 
-func TestCostlyProfilesComeInGroupsThatCanNameACause(t *testing.T) {
-	start := time.Now()
-	b := newCPUBudget(start)
-	b.spend(burst)
-	cost, d := 60*time.Millisecond, demand{overdue: []time.Duration{900 * time.Millisecond}}
-	assert.False(t, b.allows(start.Add(8*time.Second), cost, d), "there is credit for only one")
-
-	now := start.Add(18 * time.Second)
-	for range 3 {
-		assert.True(t, b.allows(now, cost, d))
-		b.took(now, cost, 10_000)
-		b.spend(cost)
-		d.underWay = true
-		assert.False(t, b.allows(now.Add(200*time.Millisecond), cost, d), "too soon to tell anything new")
-		now = now.Add(300 * time.Millisecond)
+func TestScarceProfilesComeInGroupsThatCanNameACause(t *testing.T) {
+	const life = 800 * time.Millisecond
+	for _, cost := range []time.Duration{2, 4, 15, 60} {
+		taken := simulate(cost*time.Millisecond, 10*time.Minute, demand{overdue: []time.Duration{650 * time.Millisecond}})
+		taken = taken[len(taken)/2:]
+		useful := 0
+		for i := 2; i < len(taken); i++ {
+			if span := taken[i] - taken[i-2]; life/3 < span && span < life {
+				useful++
+			}
+		}
+		assert.GreaterOrEqual(t, 4*useful, len(taken), "at %d ms, three samples often cover much of one request", cost)
 	}
 }
 

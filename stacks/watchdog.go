@@ -15,8 +15,6 @@ const (
 	maxGap = 10 * time.Second
 	// restPerScan keeps looking through very many runs to half of the CPU budget.
 	restPerScan = 2 * timePerCPU
-	// wellSampled is the number of samples from which a command has no special claim to more.
-	wellSampled = 8
 	// maxNesting is how many levels of runs inside a command count as its evidence.
 	maxNesting = 4
 	// warnEvery is the least time between two warnings.
@@ -28,9 +26,10 @@ var processStart = time.Now()
 // watchdog is the state of the Sampler's goroutine.
 type watchdog struct {
 	*Sampler
-	budget   *cpuBudget
-	lastScan time.Duration // the CPU time of the round before
-	warned   time.Time
+	budget      *cpuBudget
+	lastScan    time.Duration // the CPU time of the round before
+	lastRunning int           // the number of commands in it
+	warned      time.Time
 }
 
 // watched is a command that was running when a round began.
@@ -84,31 +83,38 @@ func (w *watchdog) round() (wait time.Duration, busy bool) {
 	if len(due) > 0 {
 		profiling = w.sampleOrSkip(now, commands, due, d)
 	}
-	wait = w.shortestWait()
-	// After a profile was skipped, asking again at once would only spend what is left.
-	skipped := len(due) > 0 && profiling == 0
-	for _, c := range commands {
-		if c.Budget > 0 && !skipped {
-			wait = min(wait, max(c.untilDue(), c.gap(0)))
-		}
-	}
-
 	spent := threadTime() - before
-	w.budget.spend(spent)
-	w.counters.cpu.Add(spent.Seconds())
-	// One round may have been slowed by the garbage collector, so the cheaper of two counts.
 	scan := spent - profiling
+	// One round may have been slowed by the garbage collector, so the cheaper of two counts.
 	rest := min(scan, w.lastScan) * restPerScan
 	w.lastScan = scan
-	return max(wait-time.Since(now), rest, minGap), true
+	w.budget.spend(spent)
+	w.counters.cpu.Add(spent.Seconds())
+
+	wait = max(w.shortestWait(), rest)
+	if len(due) > 0 && profiling == 0 {
+		return wait, true // asking again at once would only spend what is left
+	}
+	for _, c := range commands {
+		switch next := max(c.untilDue(), c.gap(0)); {
+		case c.Budget == 0:
+		case c.Paused || c.Samples(false) == nil:
+			wait = min(wait, max(next, rest))
+		default:
+			wait = min(wait, next)
+		}
+	}
+	return max(wait-time.Since(now), minGap), true
 }
 
-func (w *watchdog) running() (commands []watched) {
+func (w *watchdog) running() []watched {
+	commands := make([]watched, 0, w.lastRunning)
 	for _, l := range w.attached() {
 		for c := range l.running {
 			commands = append(commands, watched{c, c.Progress(), l})
 		}
 	}
+	w.lastRunning = len(commands)
 	return commands
 }
 
@@ -146,10 +152,9 @@ func dueOf(commands []watched) (due []*watched, d demand) {
 		due = append(due, c)
 		if c.StageAge < c.Budget {
 			d.early = append(d.early, c.Age)
-			continue
+		} else {
+			d.overdue = append(d.overdue, c.Age)
 		}
-		n := c.Samples(false).Len()
-		d.overdue, d.underWay = append(d.overdue, c.Age), d.underWay || n > 0 && n < wellSampled
 	}
 	return due, d
 }
@@ -166,7 +171,8 @@ func (w *watchdog) sampleOrSkip(now time.Time, commands []watched, due []*watche
 			c.Samples(true).Skip()
 		}
 		w.counters.skipped.Inc()
-		if cost > burst && len(d.overdue) > 0 {
+		// A burst of two profiles cannot name anything.
+		if cost > burst/2 && len(d.overdue) > 0 {
 			w.warn("stageline: too many goroutines to sample stacks often; most slow requests will have no cause from stacks",
 				"goroutines", goroutines, "cpu_per_sample", cost.Round(time.Millisecond), "sample_every", (cost * timePerCPU).Round(time.Second))
 		}

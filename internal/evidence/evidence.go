@@ -121,12 +121,6 @@ func (l *Log) Skip() {
 	l.skipped = true
 }
 
-// Len returns the number of samples.
-func (l *Log) Len() int {
-	samples, _ := l.read()
-	return len(samples)
-}
-
 func (l *Log) read() (samples []Sample, skipped bool) {
 	if l == nil {
 		return nil, false

@@ -5,8 +5,6 @@
 package causes_test
 
 import (
-	"fmt"
-	"maps"
 	"os"
 	"path"
 	"slices"
@@ -113,7 +111,7 @@ func testEveryFault(t *testing.T, w *world, instrumented bool) {
 
 		var seconds float64
 		testkit.Eventually(t, "the series of "+route, func() bool {
-			seconds = testkit.Scrape(t, s.debug+"/metrics").Value("lifecycle_cause_seconds_total", "route", route, "kind", line.Kind)
+			seconds = testkit.Scrape(t, s.debug+"/metrics").Value("lifecycle_cause_seconds_total", "route="+route, "kind="+line.Kind)
 			return seconds > 0
 		})
 		assert.Greater(t, seconds, slow.Seconds()/3, route)
@@ -167,9 +165,7 @@ func testTenThousandGoroutines(t *testing.T, w *world) {
 	assert.Equal(t, len(steady), assertNoWrongName(t, s, steady), "the burst is enough for the first slow requests")
 
 	// By now the samples are few, and time that is split is the easiest to get wrong.
-	split := slices.DeleteFunc(slices.Collect(maps.Keys(faults())), func(route string) bool {
-		return path.Base(route) != "split"
-	})
+	split := []string{"/pgx/split", "/sql/split"}
 	s.request(slices.Repeat(split, 5)...)
 	assertNoWrongName(t, s, split)
 }
@@ -183,5 +179,5 @@ func testBackingOff(t *testing.T, w *world) {
 	assert.Contains(t, s.process.Output.String(), "too many goroutines to sample stacks often")
 	series := testkit.Scrape(t, s.debug+"/metrics")
 	assert.Positive(t, series.Value("lifecycle_stack_profiles_skipped_total"))
-	assert.Zero(t, series.Value("lifecycle_stack_profiles_total"), fmt.Sprint(series.Value("lifecycle_stack_cpu_seconds_total"), " s of CPU"))
+	assert.Zero(t, series.Value("lifecycle_stack_profiles_total"))
 }

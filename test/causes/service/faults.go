@@ -160,8 +160,9 @@ func (p *pages) listEverything(ctx context.Context) error {
 
 // twoQueries spends two fifths of its time in each of two functions.
 func (p *pages) twoQueries(ctx context.Context) error {
-	part := *slow * 2 / 5
-	_, err := p.db.Session(ctx, private, part.Seconds())
+	begin := time.Now()
+	_, err := p.db.Session(ctx, private, slow.Seconds()*2/5)
+	part := time.Since(begin)
 	for id, start := 0, time.Now(); err == nil && time.Since(start) < part; id++ {
 		_, err = p.db.Author(ctx, id)
 	}

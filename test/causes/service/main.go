@@ -72,7 +72,7 @@ func routes(ctx context.Context) (*http.ServeMux, error) {
 	mux.Handle("/background", handler(s.backOffBesideCall))
 	mux.Handle("/open-body", handler(s.renderWithOpenBody))
 
-	stores, err := store.Open(ctx, *database, 20, *instrument)
+	stores, err := store.Open(ctx, *database, 16, *instrument)
 	if err != nil {
 		return nil, err
 	}

@@ -59,7 +59,20 @@ func Open(ctx context.Context, url string, connections int32, instrument bool) (
 	}
 	db.SetMaxOpenConns(int(connections))
 	db.SetMaxIdleConns(int(connections))
-	return map[string]Store{"pgx": &pgxStore{pool}, "sql": &sqlStore{db}}, errors.Join(pool.Ping(ctx), db.PingContext(ctx))
+	stores := map[string]Store{"pgx": &pgxStore{pool}, "sql": &sqlStore{db}}
+	for _, s := range stores {
+		err = errors.Join(err, warmUp(ctx, s, connections))
+	}
+	return stores, err
+}
+
+// warmUp opens so many connections, as a service that has run for a while would have.
+func warmUp(ctx context.Context, s Store, connections int32) (err error) {
+	if connections == 0 {
+		return nil
+	}
+	outer := s.Transact(ctx, func() { err = warmUp(ctx, s, connections-1) })
+	return errors.Join(outer, err)
 }
 
 type pgxStore struct{ pool *pgxpool.Pool }
