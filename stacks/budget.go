@@ -35,23 +35,33 @@ type cpuBudget struct {
 	updated time.Time
 	saving  bool // from when the credit runs out until there is enough for a group
 
-	// These describe the latest profile.
-	taken      time.Time
+	taken time.Time // when the latest profile began
+	// The costs of the latest two profiles.
+	latest, previous measurement
+}
+
+// measurement is what a profile of so many goroutines has cost.
+type measurement struct {
 	cost       time.Duration
 	goroutines int
 }
 
-func newCPUBudget(now time.Time) *cpuBudget {
-	return &cpuBudget{credit: burst, updated: now, cost: baseCost}
+func (m measurement) scaledTo(goroutines int) time.Duration {
+	// The cost of a small profile says little about that of each goroutine.
+	if m.goroutines >= 1000 {
+		return m.cost * time.Duration(goroutines) / time.Duration(m.goroutines)
+	}
+	return m.cost + goroutineCost*time.Duration(goroutines-m.goroutines)
 }
 
-// estimate returns what a profile of so many goroutines would cost.
+func newCPUBudget(now time.Time) *cpuBudget {
+	return &cpuBudget{credit: burst, updated: now, latest: measurement{cost: baseCost}, previous: measurement{cost: baseCost}}
+}
+
+// estimate returns what a profile of so many goroutines would cost. One profile may
+// have had to help the garbage collector, so the cheaper of two counts.
 func (b *cpuBudget) estimate(goroutines int) time.Duration {
-	// The cost of a small profile says little about that of each goroutine.
-	if b.goroutines >= 1000 {
-		return max(b.cost*time.Duration(goroutines)/time.Duration(b.goroutines), baseCost)
-	}
-	return max(b.cost+goroutineCost*time.Duration(goroutines-b.goroutines), baseCost)
+	return max(min(b.latest.scaledTo(goroutines), b.previous.scaledTo(goroutines)), baseCost)
 }
 
 // allows reports whether to take a profile of that cost now.
@@ -93,5 +103,5 @@ func (b *cpuBudget) spend(cpu time.Duration) {
 
 // took records a profile that began at now.
 func (b *cpuBudget) took(now time.Time, cost time.Duration, goroutines int) {
-	b.taken, b.cost, b.goroutines = now, cost, goroutines
+	b.taken, b.latest, b.previous = now, measurement{cost, goroutines}, b.latest
 }

@@ -78,8 +78,13 @@ func TestAProfileThatCostsMoreThanTheBurstIsSavedUpFor(t *testing.T) {
 func TestTheCostFollowsTheNumberOfGoroutines(t *testing.T) {
 	b := newCPUBudget(time.Now())
 	assert.Greater(t, b.estimate(100_000), burst, "before any profile")
-	b.took(time.Now(), 9*time.Millisecond, 10)
-	assert.Less(t, b.estimate(10_000), burst/2, "one slow profile of few goroutines is not multiplied")
+	for range 2 {
+		b.took(time.Now(), 9*time.Millisecond, 10)
+	}
+	assert.Less(t, b.estimate(10_000), burst/2, "a slow profile of few goroutines is not multiplied")
+	b.took(time.Now(), 2*time.Second, 100_000)
+	assert.Less(t, b.estimate(100_000), time.Second, "one costly profile may be chance")
 	b.took(time.Now(), time.Second, 100_000)
+	assert.Equal(t, time.Second, b.estimate(100_000))
 	assert.Equal(t, 2*time.Millisecond, b.estimate(200), "after the goroutines have gone")
 }

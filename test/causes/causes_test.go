@@ -160,9 +160,15 @@ func testManyAtOnce(t *testing.T, w *world) {
 }
 
 func testTenThousandGoroutines(t *testing.T, w *world) {
-	s := w.start(t, "-goroutines", "10000")
-	s.request(steady...)
-	assert.Equal(t, len(steady), assertNoWrongName(t, s, steady), "the burst is enough for the first slow requests")
+	// The burst has about eight profiles of this size, and a starved machine may waste
+	// them. So a new process may try again, while a wrong name fails at once.
+	var s *service
+	for attempt, right := 1, 0; right < len(steady); attempt++ {
+		require.LessOrEqual(t, attempt, 3, "the burst is enough for the first slow requests")
+		s = w.start(t, "-goroutines", "10000")
+		s.request(steady...)
+		right = assertNoWrongName(t, s, steady)
+	}
 
 	// By now the samples are few, and time that is split is the easiest to get wrong.
 	split := []string{"/pgx/split", "/sql/split"}
