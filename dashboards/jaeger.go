@@ -43,7 +43,13 @@ func templateTags(tags ...tag) string {
 func cellTags(tags ...tag) string {
 	var pairs []string
 	for _, t := range tags {
-		pairs = append(pairs, "%22"+t.key+"%22%3A%22"+cell(t.value)+"%22")
+		value := "%22" + cell(t.value) + "%22"
+		if t.key == attrCause {
+			// Grafana escapes a cell for JSON or for a URL, but not for both. Statements
+			// often have quoted names, and seldom what a browser leaves unescaped: & # + %.
+			value = "${__data.fields." + t.value + ":doublequote}"
+		}
+		pairs = append(pairs, "%22"+t.key+"%22%3A"+value)
 	}
 	return "&tags=%7B" + strings.Join(pairs, "%2C") + "%7D"
 }

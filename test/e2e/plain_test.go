@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -96,7 +97,7 @@ func (s *stack) topRowLinks(t *testing.T, job, title string) (links []string) {
 		}
 	}
 	require.NoError(t, json.Unmarshal(readFile(t, "dashboards/grafana/dashboards/overview.json"), &board))
-	cell := regexp.MustCompile(`\$\{__data\.fields\.(\w+):percentencode}`)
+	cell := regexp.MustCompile(`\$\{__data\.fields\.(\w+):(percentencode|doublequote)}`)
 	for _, p := range board.Panels {
 		if p.Title != title {
 			continue
@@ -105,7 +106,12 @@ func (s *stack) topRowLinks(t *testing.T, job, title string) (links []string) {
 		for _, link := range p.FieldConfig.Defaults.Links {
 			if search, ok := strings.CutPrefix(link.URL, "${jaeger:raw}"); ok && len(rows) > 0 {
 				links = append(links, s.jaeger+cell.ReplaceAllStringFunc(search, func(use string) string {
-					return url.QueryEscape(rows[0].Metric[cell.FindStringSubmatch(use)[1]])
+					m := cell.FindStringSubmatch(use)
+					value := rows[0].Metric[m[1]]
+					if m[2] == "doublequote" {
+						value = strconv.Quote(value)
+					}
+					return url.QueryEscape(value)
 				}))
 			}
 		}
