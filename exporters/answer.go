@@ -60,7 +60,7 @@ const (
 	hintUnreachable = "is the collector up? " + hintPorts
 	hintNotOTLP     = "the endpoint is not an OTLP receiver; is it the port of a UI, or a login page? " + hintPorts
 	hintPath        = "OTEL_EXPORTER_OTLP_ENDPOINT gets /v1/traces or /v1/metrics appended, and the _TRACES_ and _METRICS_ forms do not. " + hintPorts
-	hintCredentials = "check the credentials in OTEL_EXPORTER_OTLP_HEADERS" //nolint:gosec // It names a variable.
+	hintCredentials = "check the credentials in OTEL_EXPORTER_OTLP_HEADERS"
 	hintThrottled   = "the collector is overloaded or limits its clients; scale it, or sample less"
 	hintRefused     = "the collector's own log may say more"
 	hintTooLarge    = "raise the collector's limit, or set OTEL_ATTRIBUTE_VALUE_LENGTH_LIMIT for spans and OTEL_METRIC_EXPORT_MAX_BATCH_SIZE for series"

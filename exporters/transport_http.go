@@ -45,6 +45,7 @@ func newHTTPClient(to *destination, newResponse func() proto.Message) *http.Clie
 			TLSHandshakeTimeout: 10 * time.Second,
 			IdleConnTimeout:     90 * time.Second,
 			ForceAttemptHTTP2:   true,
+			WriteBufferSize:     256 << 10, // a usual batch then takes one system call
 		}},
 		// Most redirects turn a POST into a GET, whose 200 would say nothing of the spans.
 		CheckRedirect: func(next *http.Request, via []*http.Request) error {
@@ -175,7 +176,7 @@ func mediaTypeOf(resp *http.Response) string {
 func retryAfter(h http.Header) time.Duration {
 	value := h.Get("Retry-After")
 	if seconds, err := strconv.ParseUint(value, 10, 31); err == nil || errors.Is(err, strconv.ErrRange) {
-		return time.Duration(seconds) * time.Second //nolint:gosec // It has 31 bits.
+		return time.Duration(seconds) * time.Second
 	}
 	until, err := http.ParseTime(value)
 	if err != nil {

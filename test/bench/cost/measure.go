@@ -33,7 +33,7 @@ type measurement struct {
 	// Requests and Slow count the warm-up too, as the sink does.
 	Requests, Slow int
 	// The rest are for each request.
-	Microseconds, Allocations, BytesSent float64
+	Microseconds, Allocations, BytesAllocated, BytesSent float64
 }
 
 func measure(c contender) (m measurement, err error) {
@@ -62,15 +62,16 @@ func measure(c contender) (m measurement, err error) {
 	after, n := usageNow(), float64(l.requests-warmUp)
 	return measurement{
 		Requests: l.requests, Slow: l.slow,
-		Microseconds: float64((after.cpu - before.cpu).Microseconds()) / n,
-		Allocations:  float64(after.allocations-before.allocations) / n,
+		Microseconds:   float64((after.cpu - before.cpu).Microseconds()) / n,
+		Allocations:    float64(after.allocations-before.allocations) / n,
+		BytesAllocated: float64(after.bytes-before.bytes) / n,
 	}, errors.Join(err, before.err, after.err)
 }
 
 type usage struct {
-	cpu         time.Duration
-	allocations uint64
-	err         error
+	cpu                time.Duration
+	allocations, bytes uint64
+	err                error
 }
 
 // usageNow has the user and system time of all threads, the garbage collector's among them.
@@ -79,7 +80,7 @@ func usageNow() usage {
 	runtime.ReadMemStats(&mem)
 	var r syscall.Rusage
 	err := syscall.Getrusage(syscall.RUSAGE_SELF, &r)
-	return usage{time.Duration(r.Utime.Nano() + r.Stime.Nano()), mem.Mallocs, err}
+	return usage{time.Duration(r.Utime.Nano() + r.Stime.Nano()), mem.Mallocs, mem.TotalAlloc, err}
 }
 
 // load calls a service's handler from one goroutine for each core.

@@ -40,9 +40,10 @@ func (r results) ratios(c contender, to setup, of func(measurement) float64) []f
 	return ours
 }
 
-func cpu(m measurement) float64         { return m.Microseconds }
-func allocations(m measurement) float64 { return m.Allocations }
-func bytesSent(m measurement) float64   { return m.BytesSent }
+func cpu(m measurement) float64            { return m.Microseconds }
+func allocations(m measurement) float64    { return m.Allocations }
+func bytesAllocated(m measurement) float64 { return m.BytesAllocated }
+func bytesSent(m measurement) float64      { return m.BytesSent }
 
 func verdict(ratio, limit float64) string {
 	if ratio > limit {
@@ -53,7 +54,7 @@ func verdict(ratio, limit float64) string {
 
 func (r results) print(w io.Writer, chosen []contender) error {
 	var rows bytes.Buffer
-	rows.WriteString("work/setup\tsampled\tspans\tCPU µs\tallocations\tbytes sent\tCPU beside otelhttp (range)\ttarget\n")
+	rows.WriteString("work/setup\tsampled\tspans\tCPU µs\tallocations\tbytes allocated\tbytes sent\tCPU beside otelhttp (range)\ttarget\n")
 	for _, c := range chosen {
 		ratio, target := "", ""
 		if ratios := r.ratios(c, peer, cpu); ratios != nil {
@@ -67,8 +68,8 @@ func (r results) print(w io.Writer, chosen []contender) error {
 				target = fmt.Sprintf("%.2fx of base; %s", median(toBase), verdict(median(toBase), dearerThanBase))
 			}
 		}
-		fmt.Fprintf(&rows, "%s\t%g%%\t%d\t%.2f\t%.1f\t%.1f\t%s\t%s\n", c.name(), 100*c.ratio(), c.spans(),
-			median(r.column(c, cpu)), median(r.column(c, allocations)), median(r.column(c, bytesSent)), ratio, target)
+		fmt.Fprintf(&rows, "%s\t%g%%\t%d\t%.2f\t%.1f\t%.0f\t%.1f\t%s\t%s\n", c.name(), 100*c.ratio(), c.spans(),
+			median(r.column(c, cpu)), median(r.column(c, allocations)), median(r.column(c, bytesAllocated)), median(r.column(c, bytesSent)), ratio, target)
 	}
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	if _, err := fmt.Fprintf(table, "For each request, as medians of %d rounds. The sink got every span.\n%s", *rounds, &rows); err != nil {
