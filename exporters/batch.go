@@ -2,7 +2,6 @@ package exporters
 
 import (
 	"slices"
-	"sync"
 	"time"
 
 	"go.opentelemetry.io/otel/attribute"
@@ -36,19 +35,43 @@ type encodedSpans struct {
 	data  []byte
 }
 
-// batches keeps buffers for reuse. Only a queue and its goroutine ever see a batch.
-var batches = sync.Pool{New: func() any { return new(batch) }}
+// maxSpareBytes bounds the buffers that a queue keeps for reuse.
+const maxSpareBytes = 2 << 20
 
-func newBatch(due time.Time) *batch {
-	b := batches.Get().(*batch) //nolint:forcetypeassert // The pool holds nothing else.
-	b.due = due
+// spareBatches are batches that have been sent. A sync.Pool would lose them, since
+// a busy process collects garbage more often than it fills a batch. Only a queue
+// and its goroutine ever see a batch.
+type spareBatches struct {
+	list  []*batch
+	bytes int
+}
+
+func (s *spareBatches) take() *batch {
+	last := len(s.list) - 1
+	if last < 0 {
+		return new(batch)
+	}
+	b := s.list[last]
+	s.list, s.bytes = slices.Delete(s.list, last, last+1), s.bytes-b.bufferBytes()
 	return b
 }
 
-func (b *batch) release() {
-	clear(b.sdk)
-	*b = batch{sdk: b.sdk[:0], encoded: b.encoded[:0]}
-	batches.Put(b)
+func (s *spareBatches) put(b *batch) {
+	if size := b.bufferBytes(); s.bytes+size <= maxSpareBytes {
+		clear(b.sdk)
+		*b = batch{sdk: b.sdk[:0], encoded: b.encoded[:0]}
+		s.list, s.bytes = append(s.list, b), s.bytes+size
+	}
+}
+
+// bufferBytes is about how much memory b holds when it is empty.
+func (b *batch) bufferBytes() int {
+	const structSize, interfaceSize = 256, 16
+	size := structSize + interfaceSize*cap(b.sdk)
+	for _, e := range b.encoded[:cap(b.encoded)] {
+		size += cap(e.data)
+	}
+	return size
 }
 
 func (b *batch) addSpan(s sdktrace.ReadOnlySpan, size int) {

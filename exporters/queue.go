@@ -56,6 +56,7 @@ type queue struct {
 
 	mu           sync.Mutex
 	batches      []*batch // the first may be on its way, and only the last is not sealed
+	spare        spareBatches
 	held         amount
 	requestBytes int
 	loweredUntil time.Time
@@ -124,7 +125,8 @@ func (q *queue) batchFor(a amount) *batch {
 		}
 	}
 	q.seal()
-	b := newBatch(time.Now().Add(q.delay))
+	b := q.spare.take()
+	b.due = time.Now().Add(q.delay)
 	q.batches = append(q.batches, b)
 	q.signal()
 	return b
@@ -242,7 +244,7 @@ func (q *queue) remove(first *batch) {
 	if first.done != nil {
 		close(first.done)
 	}
-	first.release()
+	q.spare.put(first)
 }
 
 // beginFlush lets every span leave. The channel is closed once they are all

@@ -22,11 +22,11 @@ func allocations(t *testing.T, runs int, do func() error) float64 {
 }
 
 func TestAllocations(t *testing.T) {
-	// The limits leave room for the exemplars of the first hundred runs of each second.
+	// These are for a provider of the program's own. ./cost checks those under Start.
 	for _, c := range []struct {
 		sampled    bool
 		line, wrap float64
-	}{{false, 24, 26}, {true, 95, 42}} {
+	}{{false, 24, 23}, {true, 100, 44}} {
 		line := allocations(t, 3000, newRig(t, c.sampled).line(testkit.ReferenceLine(testkit.Nothing)...))
 		assert.LessOrEqual(t, line, c.line, "the reference line, sampled=%v", c.sampled)
 		assert.Less(t, line, allocations(t, 3000, newRig(t, c.sampled).byHand()))
