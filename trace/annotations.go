@@ -43,8 +43,8 @@ func (t *runTracer) annotate(p *part, of phase) {
 		for _, event := range p.content.Events {
 			events = append(events, event.Name)
 		}
-	} else if span, ok := p.span.(interface{ Attributes() []attribute.KeyValue }); ok {
-		attrs, events = span.Attributes(), replay.EventNames(p.span)
+	} else if span, ok := p.Span.(interface{ Attributes() []attribute.KeyValue }); ok {
+		attrs, events = span.Attributes(), replay.EventNames(p.Span)
 	}
 	for _, attr := range attrs {
 		add(attr.Key, attr.Value)

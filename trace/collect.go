@@ -27,7 +27,7 @@ type collection struct {
 	dropped int
 	// recorded is how many of spans have been considered for the record.
 	recorded int
-	first    [4]collectedSpan // the memory of spans, at first
+	first    [8]collectedSpan // the memory of spans, at first
 }
 
 type collectedSpan struct {
@@ -121,11 +121,17 @@ func (t *runTracer) endOf(of phase) time.Duration {
 
 // locate returns the command that p is, or is a step of. ok is false for other parts.
 func (t *runTracer) locate(p *part) (stage, command int, ok bool) {
-	if p.step >= 0 && int(p.step) < len(t.rec.Steps) {
-		s := &t.rec.Steps[p.step]
-		return s.Stage, s.Command, true
+	index := int(p.index)
+	if p.kind == stepPart && index < len(t.rec.Steps) {
+		return t.rec.Steps[index].Stage, t.rec.Steps[index].Command, true
 	}
-	return int(p.stage), int(p.command), p.command >= 0
+	if p.kind != commandPart {
+		return 0, 0, false
+	}
+	for ; index >= len(t.rec.Stages[stage].Commands); stage++ {
+		index -= len(t.rec.Stages[stage].Commands)
+	}
+	return stage, index, true
 }
 
 // recordSpans adds those of spans to the record that a command started in its phase.
@@ -150,8 +156,11 @@ func (t *runTracer) recordSpans(spans []collectedSpan, of phase) {
 		kind := s.SpanKind()
 		e := entry{id: s.SpanContext().SpanID(), SpanRecord: lifecycle.SpanRecord{
 			Summary: summary.Of(s.Name(), s.Attributes()), Client: kind == oteltrace.SpanKindClient || kind == oteltrace.SpanKindProducer,
-			Stage: stage, Command: command, Step: int(s.in.step), Parent: -1, Timing: t.timingOf(s, failed, end),
+			Stage: stage, Command: command, Step: -1, Parent: -1, Timing: t.timingOf(s, failed, end),
 		}}
+		if s.in.kind == stepPart {
+			e.Step = int(s.in.index)
+		}
 		if parent := s.Parent().SpanID(); parent != s.in.id {
 			e.parent = parent
 		}

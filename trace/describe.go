@@ -91,8 +91,8 @@ func (s *scratch) next(p *part, parent oteltrace.SpanID, name string, fixed fixe
 // exportedID is the id that children must name. It is not p.id where the span was
 // started late by a provider with an id generator of its own.
 func (p *part) exportedID() oteltrace.SpanID {
-	if p.span != nil {
-		return p.span.SpanContext().SpanID()
+	if p.Span != nil {
+		return p.Span.SpanContext().SpanID()
 	}
 	return p.id
 }
@@ -113,7 +113,7 @@ func (t *runTracer) describe(of phase, room *scratch, start, end func(*part, *sp
 		}
 		stage := &room.stage
 		if *stage = (part{}); t.live {
-			stage = &t.stages[i]
+			stage = &t.made.stages[i]
 		}
 		fixed := &t.plan[i]
 		start(stage, room.next(stage, line, string(s.Stage), fixed.stage, &s.Timing))
@@ -127,7 +127,7 @@ func (t *runTracer) describe(of phase, room *scratch, start, end func(*part, *sp
 		end(stage, t.describeStage(room.next(stage, line, string(s.Stage), fixed.stage, &s.Timing), s))
 	}
 	for len(t.steps) < len(rec.Steps) { // a browser ran them
-		t.steps = append(t.steps, new(stepPart))
+		t.steps = append(t.steps, new(step))
 	}
 	for i := range rec.Steps {
 		if phaseOf(&rec.Stages[rec.Steps[i].Stage]) == of {
@@ -146,9 +146,12 @@ func outcomeAttr(o lifecycle.Outcome) attribute.KeyValue { return keyOutcome.Str
 func (t *runTracer) describeLine(room *scratch) *spandata.Span {
 	rec, parent := t.rec, oteltrace.SpanContextFromContext(t.parent)
 	d := room.next(&t.line, parent.SpanID(), t.startName(), t.attrs, &rec.Timing)
-	d.Kind, d.RemoteParent, d.Links = t.kind, parent.IsRemote(), t.links
+	d.Kind, d.RemoteParent = t.kind(), parent.IsRemote()
 	if t.direct != nil { // a provider has had them since the start
 		d.StartAttrs = t.appendStartAttrs(room.startAttrs[:0])
+		if t.link != nil {
+			d.Links = t.link[:]
+		}
 	}
 	t.describeRequest(d)
 	if rec.Trace.KeepReason != "" {

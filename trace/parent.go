@@ -27,7 +27,7 @@ func (t *runTracer) serve(req *lifecycle.Request) {
 		return // other instrumentation, or another run, has made the server span
 	}
 
-	t.request, t.kind = req, kindOf(req)
+	t.request = req
 	if req.HTTP != nil {
 		t.userAgent = carrier(req.Header).Get("user-agent")
 	}
@@ -39,7 +39,7 @@ func (t *runTracer) serve(req *lifecycle.Request) {
 	switch caller := oteltrace.SpanContextFromContext(extracted); {
 	case req.Public:
 		if caller.IsRemote() && caller.IsValid() {
-			t.links = []oteltrace.Link{{SpanContext: caller}}
+			t.link = &[1]oteltrace.Link{{SpanContext: caller}}
 		}
 		if t.parent = baggage.ContextWithoutBaggage(t.parent); !inside {
 			t.parent = withoutSpan(t.parent)

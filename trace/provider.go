@@ -15,14 +15,17 @@ import (
 // their parts, so that span processors see them begin. Those of a kept run, and of
 // one that a browser reported, are started when they are ended.
 
-var kindOptions = map[oteltrace.SpanKind]oteltrace.SpanStartOption{
+var kindOptions = [...]oteltrace.SpanStartOption{
 	oteltrace.SpanKindServer:   oteltrace.WithSpanKind(oteltrace.SpanKindServer),
 	oteltrace.SpanKindConsumer: oteltrace.WithSpanKind(oteltrace.SpanKindConsumer),
 }
 
-// spanOptions saves most of the allocations for timestamps: a stage and its
-// commands begin together and often end together, so they can share one option.
-type spanOptions struct {
+// providerState is what a run needs only if the provider makes its spans.
+type providerState struct {
+	stages []part // nil unless the run is live
+
+	// A stage and its commands begin together and often end together. Sharing one
+	// option among them, in a list that exists already, saves most allocations.
 	stampedAt time.Duration
 	stamp     oteltrace.SpanEventOption
 	starting  [1]oteltrace.SpanStartOption
@@ -30,10 +33,10 @@ type spanOptions struct {
 }
 
 func (t *runTracer) stamp(at time.Duration) oteltrace.SpanEventOption {
-	if t.options == nil {
-		t.options = new(spanOptions)
+	if t.made == nil {
+		t.made = new(providerState)
 	}
-	o := t.options
+	o := t.made
 	if o.stamp == nil || o.stampedAt != at {
 		o.stampedAt, o.stamp = at, oteltrace.WithTimestamp(t.rec.Start.Add(at))
 	}
@@ -42,23 +45,23 @@ func (t *runTracer) stamp(at time.Duration) oteltrace.SpanEventOption {
 
 func (t *runTracer) startingAt(at time.Duration) []oteltrace.SpanStartOption {
 	stamp := t.stamp(at)
-	return append(t.options.starting[:0], stamp)
+	return append(t.made.starting[:0], stamp)
 }
 
 func (t *runTracer) endingAt(at time.Duration) []oteltrace.SpanEndOption {
 	stamp := t.stamp(at)
-	return append(t.options.ending[:0], stamp)
+	return append(t.made.ending[:0], stamp)
 }
 
 // startWithProvider starts the line's span, and reports whether it is sampled.
 func (t *runTracer) startWithProvider() bool {
 	ctx, span := t.startLine(outsideRuns(t.parent))
 	t.spanContext = span.SpanContext()
-	t.line.Context, t.line.span, t.line.live = ctx, span, span.IsRecording()
+	t.line.Context, t.line.Span, t.line.live = ctx, span, span.IsRecording()
 	// A provider that does nothing passes the parent's ids on.
 	t.untraced = !t.line.live && (!t.spanContext.IsValid() || t.spanContext.SpanID() == oteltrace.SpanContextFromContext(t.parent).SpanID())
 	if t.live = t.line.live && t.spanContext.IsSampled(); t.live {
-		t.stages = make([]part, len(t.rec.Stages))
+		t.made = &providerState{stages: make([]part, len(t.rec.Stages))}
 	}
 	return t.live
 }
@@ -67,22 +70,22 @@ func (t *runTracer) startLine(ctx context.Context) (context.Context, oteltrace.S
 	room := borrow()
 	defer room.giveBack()
 	options := append(room.options[:0], oteltrace.WithTimestamp(t.rec.Start))
-	if t.kind != oteltrace.SpanKindInternal {
-		options = append(options, kindOptions[t.kind])
+	if t.request != nil {
+		options = append(options, kindOptions[t.kind()])
 	}
 	if attrs := t.appendStartAttrs(room.startAttrs[:0]); len(attrs) > 0 {
 		options = append(options, oteltrace.WithAttributes(attrs...))
 	}
-	if t.links != nil {
-		options = append(options, oteltrace.WithLinks(t.links...))
+	if t.link != nil {
+		options = append(options, oteltrace.WithLinks(t.link[0]))
 	}
 	return t.tracer.Start(ctx, t.startName(), options...) //nolint:spancheck // The run ends it.
 }
 
 // goLive starts the provider's span for a part that no other goroutine has seen yet.
 func (t *runTracer) goLive(p *part, name string, options ...oteltrace.SpanStartOption) {
-	p.Context, p.span = t.tracer.Start(p.Context, name, options...)
-	p.id, p.live = p.span.SpanContext().SpanID(), true
+	p.Context, p.Span = t.tracer.Start(p.Context, name, options...)
+	p.id, p.live = p.Span.SpanContext().SpanID(), true
 }
 
 // replayContext is where the spans of a kept run are started.
@@ -104,7 +107,7 @@ func (t *runTracer) restartLine() bool {
 		span.End()
 		return false
 	}
-	t.line.span = span
+	t.line.Span = span
 	return true
 }
 
@@ -113,7 +116,7 @@ func (t *runTracer) endUnsampledLine() {
 	room := borrow()
 	defer room.giveBack()
 	t.describeLine(room)
-	t.end(t.line.span, &room.span)
+	t.end(t.line.Span, &room.span)
 }
 
 // endWithProvider ends the spans of one phase, and first starts those that are not live.
@@ -124,16 +127,16 @@ func (t *runTracer) endWithProvider(of phase) {
 	if t.ticket != nil {
 		ctx = t.replayContext()
 	}
-	line := t.line.span.SpanContext()
+	line := t.line.Span.SpanContext()
 	start := func(p *part, s *spandata.Span) {
-		if p.span == nil {
+		if p.Span == nil {
 			if t.ticket != nil {
 				t.ticket.SpanID = p.id
 			}
-			_, p.span = t.tracer.Start(oteltrace.ContextWithSpanContext(ctx, line.WithSpanID(s.Parent)), s.Name, t.startingAt(s.Begin)...)
+			_, p.Span = t.tracer.Start(oteltrace.ContextWithSpanContext(ctx, line.WithSpanID(s.Parent)), s.Name, t.startingAt(s.Begin)...)
 		}
 	}
-	t.describe(of, room, start, func(p *part, s *spandata.Span) { t.end(p.span, s) })
+	t.describe(of, room, start, func(p *part, s *spandata.Span) { t.end(p.Span, s) })
 }
 
 func (t *runTracer) end(span oteltrace.Span, s *spandata.Span) {

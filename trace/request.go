@@ -150,8 +150,12 @@ func faultType(rec *lifecycle.Record) string {
 	return names.Overflow
 }
 
-func kindOf(req *lifecycle.Request) oteltrace.SpanKind {
-	if req.Consumer {
+// kind is that of the line's span.
+func (t *runTracer) kind() oteltrace.SpanKind {
+	switch {
+	case t.request == nil:
+		return oteltrace.SpanKindInternal
+	case t.request.Consumer:
 		return oteltrace.SpanKindConsumer
 	}
 	return oteltrace.SpanKindServer

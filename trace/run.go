@@ -35,43 +35,42 @@ type runTracer struct {
 	// spanContext is that of the line's span, as callees see it.
 	spanContext oteltrace.SpanContext
 	request     *lifecycle.Request // nil unless the line's span stands for it
-	kind        oteltrace.SpanKind
 	userAgent   string
-	links       []oteltrace.Link     // to a caller that is not trusted
+	link        *[1]oteltrace.Link   // to a caller that is not trusted
 	resultAttrs []attribute.KeyValue // those of the call's result
 
-	live      bool // whether the provider's spans start with their parts
-	untraced  bool // whether the provider makes no spans at all
-	lineEnded bool
-	ticket    *replay.Ticket // nil unless the run was dropped and is to be kept
+	ticket *replay.Ticket // nil unless the run was dropped and is to be kept
 
 	line     part
-	stages   []part // nil unless the run is live
 	commands []part
-	steps    []*stepPart
+	steps    []*step
 	cleanup  *part
 	handler  [1]part // the memory of commands, in the many runs that have no other
 
 	// mu guards collected, each part's content, and changes of the phase.
 	mu        sync.Mutex
-	nowIn     atomic.Uint32
 	collected *collection
+	nowIn     atomic.Uint32
 
-	options *spanOptions // nil until the provider has made a span beneath the line's
+	live      bool // whether the provider's spans start with their parts
+	untraced  bool // whether the provider makes no spans at all
+	lineEnded bool
+
+	made *providerState // nil unless the provider makes the run's spans
 }
 
-type stepPart struct {
+type step struct {
 	part
 	// under is the span of another library that the step began in, if there is one.
 	under oteltrace.SpanID
 }
 
 func (l *lineTracer) start(ctx context.Context, rec *lifecycle.Record, req *lifecycle.Request) (context.Context, hook.Tracer) {
-	t := &runTracer{lineTracer: l, rec: rec, parent: ctx, kind: oteltrace.SpanKindInternal}
+	t := &runTracer{lineTracer: l, rec: rec, parent: ctx}
 	if req != nil {
 		t.serve(req)
 	}
-	t.line = part{Context: t.parent, run: t, stage: -1, command: -1, step: -1}
+	t.line.Context, t.line.run = t.parent, t
 	if t.commands = t.handler[:]; t.position(len(rec.Stages), 0) > 1 {
 		t.commands = make([]part, t.position(len(rec.Stages), 0))
 	}
@@ -110,10 +109,10 @@ func (t *runTracer) position(stage, command int) int {
 }
 
 // begin starts p. It leaves the start of a live span to its caller.
-func (t *runTracer) begin(ctx context.Context, p *part, stage, command, step int) {
-	*p = part{
-		Context: ctx, run: t, id: newSpanID(), phase: t.phase(),
-		stage: int32(stage), command: int32(command), step: int32(step), //nolint:gosec // Small positions.
+func (t *runTracer) begin(ctx context.Context, p *part, kind partKind, index int) {
+	p.Context, p.run, p.kind, p.index, p.phase = ctx, t, kind, int32(index), t.phase() //nolint:gosec // A small position.
+	if !t.live {
+		p.id = newSpanID()
 	}
 }
 
@@ -122,26 +121,27 @@ func (t *runTracer) Stage(ctx context.Context, stage int) context.Context {
 	if !t.live {
 		return ctx
 	}
-	s, p := &t.rec.Stages[stage], &t.stages[stage]
-	t.begin(ctx, p, stage, -1, -1)
+	s, p := &t.rec.Stages[stage], &t.made.stages[stage]
+	t.begin(ctx, p, otherPart, 0)
 	t.goLive(p, string(s.Stage), t.startingAt(s.Begin)...)
 	return p
 }
 
 // Command implements [hook.Tracer].
 func (t *runTracer) Command(ctx context.Context, stage, command int) context.Context {
-	p := &t.commands[t.position(stage, command)]
+	index := t.position(stage, command)
+	p := &t.commands[index]
 	switch {
 	case t.untraced:
 		return ctx
 	case p.run != nil:
 		return p.enter(ctx)
 	}
-	t.begin(ctx, p, stage, command, -1)
+	t.begin(ctx, p, commandPart, index)
 	if t.live {
 		c := &t.rec.Stages[stage].Commands[command]
-		if parent := &t.stages[stage]; ctx != context.Context(parent) && parent.live { // a handler has the request's context
-			p.Context = oteltrace.ContextWithSpan(ctx, parent.span)
+		if parent := &t.made.stages[stage]; ctx != context.Context(parent) && parent.live { // a handler has the request's context
+			p.Context = oteltrace.ContextWithSpan(ctx, parent.Span)
 		}
 		t.goLive(p, c.Plan.Name, t.startingAt(c.Begin)...)
 	}
@@ -153,8 +153,8 @@ func (t *runTracer) Step(ctx context.Context, name string, begin time.Duration) 
 	if t.untraced {
 		return ctx
 	}
-	s := new(stepPart)
-	t.begin(ctx, &s.part, -1, -1, len(t.steps))
+	s := new(step)
+	t.begin(ctx, &s.part, stepPart, len(t.steps))
 	t.steps = append(t.steps, s)
 	if t.live {
 		// The shared options belong to the run's goroutine.
@@ -179,7 +179,7 @@ func (t *runTracer) Cleanup(ctx context.Context, begin time.Duration) context.Co
 		return ctx
 	}
 	t.cleanup = new(part)
-	t.begin(ctx, t.cleanup, -1, -1, -1)
+	t.begin(ctx, t.cleanup, otherPart, 0)
 	if t.live {
 		t.goLive(t.cleanup, cleanupName, t.startingAt(begin)...)
 	}

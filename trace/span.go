@@ -12,7 +12,6 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/codes"
 	oteltrace "go.opentelemetry.io/otel/trace"
-	"go.opentelemetry.io/otel/trace/embedded"
 
 	"github.com/stageline/stageline/internal/replay"
 	"github.com/stageline/stageline/internal/spandata"
@@ -25,21 +24,28 @@ import (
 // is a [pendingSpan], and the real one is made from the record if it is wanted.
 type part struct {
 	context.Context
-	embedded.Span // for pendingSpan
+	// Span is the provider's, once there is one. Only the run's goroutine uses it.
+	oteltrace.Span
 
-	run *runTracer // nil until the part has begun
-	id  oteltrace.SpanID
-	// These are positions in the record, or -1.
-	stage, command, step int32
-	phase                phase // the one in which the part began
-	live                 bool
+	run   *runTracer // nil until the part has begun
+	id    oteltrace.SpanID
+	index int32 // among the run's commands, or its steps
+	kind  partKind
+	phase phase // the one in which the part began
+	live  bool
 
-	// span is the provider's, once there is one. Only the run's goroutine uses it.
-	span oteltrace.Span
 	// content is what has been set on the pending span. The run's mutex guards it
 	// until the part's phase is over, and then it no longer changes.
 	content *spandata.Content
 }
+
+type partKind uint8
+
+const (
+	otherPart partKind = iota
+	commandPart
+	stepPart
+)
 
 // spanKey is the key under which OpenTelemetry keeps the span in a context.
 var spanKey = func() any {
@@ -90,7 +96,7 @@ func newSpanID() (id oteltrace.SpanID) {
 
 // pendingSpan holds what is set on it until the run knows whether it will be
 // exported. It says that it is recording, since some libraries start no span under
-// one that is not.
+// one that is not. It replaces every method of the embedded span.
 type pendingSpan part
 
 func (s *pendingSpan) SpanContext() oteltrace.SpanContext {

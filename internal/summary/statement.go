@@ -2,13 +2,17 @@ package summary
 
 import (
 	"bytes"
+	"hash/maphash"
 	"strings"
+	"sync/atomic"
 )
 
 const (
 	ellipsis = "…"
 	// maxRead bounds the work for a statement that carries megabytes of values.
 	maxRead = 16 << 10
+	// maxRemembered bounds the memory of recent statements.
+	maxRemembered = 2 << 10
 )
 
 // dialect says how a database reads quotes and comments.
@@ -56,6 +60,32 @@ func Statement(system, text string) string {
 	if d == documents || text == "" {
 		return ""
 	}
+	// A statement with a text literal seldom comes again, and should not stay in memory.
+	if d == commands || len(text) > maxRemembered || strings.IndexByte(text, '\'') >= 0 {
+		return summarise(d, text)
+	}
+	slot := &recent[maphash.String(seed, text)%uint64(len(recent))]
+	r := slot.Load()
+	if r == nil || r.dialect != d || r.text != text {
+		r = &remembered{dialect: d, text: strings.Clone(text), summary: summarise(d, text)}
+		slot.Store(r)
+	}
+	return r.summary
+}
+
+// recent holds the latest statement for each hash. A service sends the same few
+// again and again, and finding one here is much quicker than reading it.
+var (
+	recent [512]atomic.Pointer[remembered]
+	seed   = maphash.MakeSeed()
+)
+
+type remembered struct {
+	dialect       dialect
+	text, summary string
+}
+
+func summarise(d dialect, text string) string {
 	if whole := query(d, text); whole != "" {
 		return tidy(whole)
 	}

@@ -185,9 +185,21 @@ func scrubWord(word string) string {
 	return word
 }
 
+func isPrintableASCII(text string) bool {
+	for i := range len(text) {
+		if text[i] < ' ' || text[i] > '~' {
+			return false
+		}
+	}
+	return true
+}
+
 func tidy(text string) string {
 	if len(text) > MaxLen {
 		text = names.Clip(text, MaxLen-len(ellipsis)) + ellipsis
+	}
+	if isPrintableASCII(text) {
+		return strings.TrimSpace(text)
 	}
 	return strings.TrimSpace(strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) {

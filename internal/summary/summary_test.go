@@ -27,6 +27,8 @@ func TestStatements(t *testing.T) {
 		{"", `SELECT * FROM "users" WHERE "users"."id" = $1 AND b IS DISTINCT FROM "ann"`, `SELECT * FROM "users" WHERE "users"."id" = ? AND b IS DISTINCT FROM ?`},
 		{"", `SELECT TRIM(a FROM "ann")`, `SELECT TRIM(a FROM ?)`},
 		{"postgresql", `SELECT "name", doc #> '{a}' FROM t`, `SELECT "name", doc #> ? FROM t`},
+		{"postgresql", `SELECT "name"`, `SELECT "name"`},
+		{"mysql", `SELECT "name"`, `SELECT ?`},
 		{"mssql", "SELECT [it's] FROM t WHERE a = N'ann'", "SELECT [it's] FROM t WHERE a = ?"},
 		{"cassandra", "DELETE FROM t WHERE id = ab3e4567-e89b-12d3-a456-426614174000", "DELETE FROM t WHERE id = ?"},
 
