@@ -1,6 +1,8 @@
 package trace
 
 import (
+	"strings"
+
 	"go.opentelemetry.io/otel/attribute"
 
 	"github.com/stageline/stageline/internal/names"
@@ -58,12 +60,12 @@ func (t *runTracer) annotate(p *part, of phase) {
 // those on the span that they find, instead of starting one.
 func annotationText(key attribute.Key, value attribute.Value) string {
 	text := value.String()
-	switch key {
-	case "db.query.text", "db.statement":
+	switch {
+	case key == "db.query.text", key == "db.statement":
 		return summary.Statement("", text)
-	case "url.full", "http.url":
+	case key == "url.full", key == "http.url":
 		return summary.URL(text)
-	case "url.query":
+	case key == "url.query", strings.HasPrefix(string(key), "db.query.parameter."):
 		return "…"
 	}
 	// The text is cut twice, so that redacting a long one takes little time.

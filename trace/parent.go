@@ -22,6 +22,10 @@ func (t *runTracer) serve(req *lifecycle.Request) {
 	inside := sc.IsValid() && !sc.IsRemote()
 	if inside && (hasEnded(outer) || t.outlivesRequests(outer, req)) {
 		t.parent, inside = withoutSpan(t.parent), false
+		if req.HTTP == nil && req.RPC == nil {
+			// A job may come with the context of the request that queued it.
+			t.link = &[1]oteltrace.Link{{SpanContext: sc}}
+		}
 	}
 	if inside && (req.HTTP != nil || req.RPC != nil) {
 		return // other instrumentation, or another run, has made the server span

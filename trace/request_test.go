@@ -49,6 +49,19 @@ func TestTheSpanOfAnAdaptersRequest(t *testing.T) {
 	})
 }
 
+func TestAJobLinksToTheRunThatQueuedIt(t *testing.T) {
+	everyWay(t, func(t *testing.T, s *service) {
+		var queued oteltrace.Span
+		request := s.run(t, lifecycle.On(page, "enqueue", func(ctx context.Context) error { queued = oteltrace.SpanFromContext(ctx); return nil }))
+		s.serve(oteltrace.ContextWithSpan(t.Context(), queued), t, &lifecycle.Request{Name: "job"}, lifecycle.Result{ServerFault: true})
+
+		job := s.spans(t).One(t, "job")
+		assert.Equal(t, []string{"", "_OTHER"}, []string{job.Parent, job.Attrs["error.type"]})
+		require.Len(t, job.Raw.GetLinks(), 1)
+		assert.Equal(t, request.Trace.ID[:], job.Raw.GetLinks()[0].GetTraceId())
+	})
+}
+
 func TestTheSpanOfAnRPC(t *testing.T) {
 	everyWay(t, func(t *testing.T, s *service) {
 		rpc := func(method, code string) *lifecycle.Request {

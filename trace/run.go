@@ -36,7 +36,7 @@ type runTracer struct {
 	spanContext oteltrace.SpanContext
 	request     *lifecycle.Request // nil unless the line's span stands for it
 	userAgent   string
-	link        *[1]oteltrace.Link   // to a caller that is not trusted
+	link        *[1]oteltrace.Link   // to a caller that is not the parent
 	resultAttrs []attribute.KeyValue // those of the call's result
 
 	ticket *replay.Ticket // nil unless the run was dropped and is to be kept
