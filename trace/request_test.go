@@ -20,6 +20,7 @@ import (
 	"github.com/stageline/stageline/internal/testkit"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
+	"github.com/stageline/stageline/stacks"
 	"github.com/stageline/stageline/trace"
 )
 
@@ -190,4 +191,27 @@ func TestAProviderThatDoesNothingLeavesTheCallersContextAlone(t *testing.T) {
 	r.Header.Set("traceparent", sampledCaller)
 	httpline.Wrap(app, products(200)).ServeHTTP(w, r)
 	assert.Equal(t, http.StatusOK, w.Code)
+}
+
+func TestTheCodeOfACauseIsOnTheSpans(t *testing.T) {
+	sampler, err := stacks.New()
+	require.NoError(t, err)
+	defer sampler.Shutdown()
+	r := newRig(nil)
+	records, observe := testkit.NewRecords()
+	app := testkit.App(t, r.observe(), observe, lifecycle.Observe(sampler), lifecycle.Budget(page, 50*ms),
+		lifecycle.On(page, "load", func(context.Context) error { time.Sleep(300 * ms); return nil }))
+	var rec *lifecycle.Record
+	testkit.Eventually(t, "a run with enough samples", func() bool {
+		require.NoError(t, app.Run(t.Context(), lifecycle.LineCustomer))
+		rec = records.Next(t)
+		return rec.Cause.Kind == lifecycle.CauseSleep
+	})
+	at := rec.Cause.Frame
+	for _, name := range []string{"customer", "load"} {
+		attrs := r.spans().Of(rec.Trace.ID.String()).One(t, name).Attrs
+		assert.Equal(t, []string{"sleep", at.Function, at.File, fmt.Sprint(at.Line)},
+			[]string{attrs["lifecycle.cause.kind"], attrs["code.function.name"], attrs["code.file.path"], attrs["code.line.number"]})
+		assert.Contains(t, attrs["code.stacktrace"], fmt.Sprintf("%s\n\t%s:%d\n", at.Function, at.File, at.Line))
+	}
 }
