@@ -223,7 +223,7 @@ func TestPushedSeriesKeepAPauseToo(t *testing.T) {
 	testkit.Eventually(t, "a push to fail", func() bool { return strings.Contains(logged.String(), "could not export metrics") })
 	require.NoError(t, tel.Shutdown(t.Context()))
 	assert.Len(t, requests.all(), 1)
-	assert.Len(t, logged.Lines(), 1)
+	assert.Len(t, exportLines(logged), 1) // the SDK may add a line if the shutdown interrupts a collection
 }
 
 func TestNoSecretThatACollectorRepeatsIsLogged(t *testing.T) {
