@@ -127,7 +127,7 @@ func (t *runTracer) endWithProvider(of phase) {
 	if t.ticket != nil {
 		ctx = t.replayContext()
 	}
-	line := t.line.Span.SpanContext()
+	line := t.line.SpanContext()
 	start := func(p *part, s *spandata.Span) {
 		if p.Span == nil {
 			if t.ticket != nil {
