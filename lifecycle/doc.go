@@ -5,13 +5,16 @@
 // one stage run in parallel. One execution of a line is a run. Commands hand
 // values to each other through a [Token].
 //
+// [Runner.Run] runs a line. A transport that serves calls, as packages httpline and
+// grpcline do, drives each run through a [Call].
+//
 // Each run is measured once, into a [Record]. Spans, histograms, the
 // Server-Timing header and the viewer are all views of that record; an
 // [Observer] adds another.
 //
 // # How a run behaves
 //
-// The first failure of a required command cancels the run's context with that
+// The first failure of a required command cancels the commands' context with that
 // cause. The stage still waits for all its commands, later stages are skipped,
 // and the run's error is the root cause. A panic is a failure like any other.
 //
