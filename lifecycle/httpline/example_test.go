@@ -16,7 +16,7 @@ import (
 func Example() {
 	requireLogin := func(ctx context.Context) error {
 		if _, err := httpline.Request(ctx).Cookie("session"); err != nil {
-			return httpline.Respond(http.RedirectHandler("/login", http.StatusSeeOther))
+			return httpline.Deny(http.RedirectHandler("/login", http.StatusSeeOther))
 		}
 		return httpline.SetHeader(ctx, "Cache-Control", "private")
 	}
