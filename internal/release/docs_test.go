@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -38,13 +39,29 @@ func TestEverySnippetIsPartOfCompiledCode(t *testing.T) {
 }
 
 func TestEveryLinkLeadsSomewhere(t *testing.T) {
-	link := regexp.MustCompile(`\]\(([^):#"]+)(?:#[^)]*)?\)`)
+	link := regexp.MustCompile(`\]\(([^):#" ]*)(?:#([^)]*))?\)`)
+	code := regexp.MustCompile("(?s)```.*?```")
 	for _, doc := range files(t, ".md") {
-		for _, m := range link.FindAllStringSubmatch(read(t, doc), -1) {
-			_, err := os.Stat(filepath.Join(testkit.Root(), filepath.Dir(doc), m[1]))
-			assert.NoError(t, err, doc)
+		for _, m := range link.FindAllStringSubmatch(code.ReplaceAllString(read(t, doc), ""), -1) {
+			target := doc
+			if m[1] != "" {
+				target = filepath.Join(filepath.Dir(doc), m[1])
+			}
+			_, err := os.Stat(filepath.Join(testkit.Root(), target))
+			if assert.NoError(t, err, doc) && m[2] != "" {
+				assert.True(t, slices.Contains(anchors(read(t, target)), m[2]), "%s links to %s#%s", doc, target, m[2])
+			}
 		}
 	}
+}
+
+// anchors lists the ids that a Markdown renderer gives to a page's headings.
+func anchors(page string) (ids []string) {
+	punctuation := regexp.MustCompile(`[^\w -]`)
+	for _, m := range regexp.MustCompile(`(?m)^#+ (.*)$`).FindAllStringSubmatch(page, -1) {
+		ids = append(ids, strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(m[1]), ""), " ", "-"))
+	}
+	return ids
 }
 
 func TestEverySeriesAndAttributeIsDocumented(t *testing.T) {
