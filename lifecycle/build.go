@@ -2,6 +2,7 @@ package lifecycle
 
 import (
 	"context"
+	"errors"
 	"time"
 )
 
@@ -36,10 +37,15 @@ func (b *build) release() bool {
 // context, so the next asker gets another.
 func (b *build) discard() {
 	if b.retry = true; b.err == nil {
-		b.value = nil
-		_, b.err = interruption(&b.ctx)
+		_, err := interruption(&b.ctx)
+		b.value, b.err = nil, discardedError{err}
 	}
 }
+
+// discardedError is why a value was thrown away although its provider had succeeded.
+type discardedError struct{ error }
+
+func (e discardedError) Unwrap() error { return e.error }
 
 // provide builds a per-run value with the asker's values, so that its spans hang
 // under the asker's. Its context then lasts as long as that of commands.
@@ -71,6 +77,22 @@ func (call *Call) lineHasEnded() bool {
 	call.mu.Lock()
 	defer call.mu.Unlock()
 	return call.lineEnded
+}
+
+// singleton gets a singleton for a run. A client's leaving fails no request by
+// itself, so a provider that has not minded it builds again, on a live context.
+func (call *Call) singleton(ctx context.Context, f *frame, key *tokenKey, p *provider) (value, error) {
+	v, err := call.runner.singleton(ctx, f, key, p)
+	if _, discarded := errors.AsType[discardedError](err); !discarded || call.request == nil ||
+		!errors.Is(call.root.Err(), context.Canceled) || call.failed() != nil {
+		return v, err
+	}
+	live, cancel := context.WithoutCancel(ctx), context.CancelFunc(func() {})
+	if deadline, ok := ctx.Deadline(); ok {
+		live, cancel = context.WithDeadline(live, deadline)
+	}
+	defer cancel()
+	return call.runner.singleton(live, f, key, p)
 }
 
 // singleton builds in a context of its own, since the value outlives the request

@@ -232,3 +232,19 @@ func TestACommandNamedHandlerIsNotTheHandler(t *testing.T) {
 	assert.Equal(t, "handler false, wrapped_handler true",
 		fmt.Sprintf("%s %v, %s %v", commands[0].Plan.Name, commands[0].Plan.Handler, commands[1].Plan.Name, commands[1].Plan.Handler))
 }
+
+func TestACallerThatHasLeftStillGetsASingleton(t *testing.T) {
+	ctx, leave := context.WithCancel(t.Context())
+	leave()
+	token := lifecycle.NewToken[context.Context]("client")
+	rec, _ := serveCall(t, ctx, handleNothing,
+		lifecycle.Singleton(token, func(ctx context.Context) (context.Context, error) { return ctx, nil }),
+		lifecycle.On(user, "use", func(ctx context.Context) error {
+			own, err := token.Get(ctx)
+			if err != nil {
+				return err
+			}
+			return own.Err()
+		}))
+	assert.Equal(t, map[string]string{"use": "ok", "handler": "ok"}, testkit.Outcomes(rec))
+}

@@ -78,7 +78,7 @@ func resolve(ctx context.Context, key *tokenKey) (value, error) {
 		switch {
 		case p == nil:
 		case p.lifetime == perRunner:
-			return call.runner.singleton(ctx, f, key, p)
+			return call.singleton(ctx, f, key, p)
 		case p.lifetime == perRun && call.line.name == LineInit:
 			return nil, fmt.Errorf("command %q of the init line asks for it, but it is provided per request (%s); "+
 				"make it a Singleton, or ask in a request", at.Command(), p.source)

@@ -151,11 +151,11 @@ func TestARequestThatTheServerCancelsIsNoClientThatLeft(t *testing.T) {
 func TestAClientThatLeavesMidwayIsNoFault(t *testing.T) {
 	endless := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		for chunk := make([]byte, 64<<10); ; {
-			if _, err := w.Write(chunk); err != nil {
-				return
-			}
 			if r.URL.Path == "/events" {
 				w.(http.Flusher).Flush()
+			}
+			if _, err := w.Write(chunk); err != nil {
+				return
 			}
 		}
 	})

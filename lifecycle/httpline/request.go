@@ -50,11 +50,17 @@ func Request(ctx context.Context) *http.Request {
 
 func hasBody(r *http.Request) bool { return r.Body != nil && r.Body != http.NoBody }
 
-// isPlainBody reports whether body has a private type of the server or of otelhttp,
-// and so can be wrapped unnoticed. A handler may look for the type or the methods
+var nopCloserType = reflect.TypeOf(io.NopCloser(nil))
+
+// isPlainBody reports whether body has a private type of the server, of otelhttp or
+// of io.NopCloser, and so can be wrapped unnoticed.
+// A handler may look for the type or the methods
 // of any other that middleware has put in its place.
 func isPlainBody(body io.Reader) bool {
 	kind := reflect.TypeOf(body)
+	if kind == nopCloserType {
+		return true
+	}
 	if kind.Kind() == reflect.Pointer {
 		kind = kind.Elem()
 	}
@@ -67,7 +73,8 @@ func isPlainBody(body io.Reader) bool {
 func (x *exchange) shareRequest() {
 	r := x.original
 	x.shared = !private.Of(x.wrapper.runner).HandlerOnly(x.line)
-	if hasBody(r) && (x.shared || r.ContentLength != 0 && isPlainBody(r.Body)) {
+	mayGainTrailers := r.ContentLength < 0 && r.Trailer == nil && r.ProtoMajor == 1
+	if hasBody(r) && (x.shared || mayGainTrailers || r.ContentLength != 0 && isPlainBody(r.Body)) {
 		x.body = &sharedBody{runner: x.wrapper.runner, source: r.Body, limit: x.wrapper.maxCommandBody}
 	}
 	if x.shared {
