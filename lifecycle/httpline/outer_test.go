@@ -140,9 +140,11 @@ type countedBody struct {
 
 func TestABodyOfMiddlewaresOwnTypeReachesTheHandler(t *testing.T) {
 	for _, body := range []io.ReadCloser{&countedBody{ReadCloser: io.NopCloser(strings.NewReader("hi")), limit: 5}, seekableBody{strings.NewReader("hi")}} {
+		r := httptest.NewRequest(http.MethodPost, "/", body)
+		r.ContentLength = 2
 		httpline.Wrap(testkit.App(t), http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 			assert.IsType(t, body, r.Body)
-		})).ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/", body))
+		})).ServeHTTP(httptest.NewRecorder(), r)
 	}
 }
 

@@ -53,9 +53,8 @@ func hasBody(r *http.Request) bool { return r.Body != nil && r.Body != http.NoBo
 var nopCloserType = reflect.TypeOf(io.NopCloser(nil))
 
 // isPlainBody reports whether body has a private type of the server, of otelhttp or
-// of io.NopCloser, and so can be wrapped unnoticed.
-// A handler may look for the type or the methods
-// of any other that middleware has put in its place.
+// of io.NopCloser, and so can be wrapped unnoticed. A handler may look for the type
+// or the methods of any other that middleware has put in its place.
 func isPlainBody(body io.Reader) bool {
 	kind := reflect.TypeOf(body)
 	if kind == nopCloserType {

@@ -3,6 +3,7 @@ package httpline
 import (
 	"log/slog"
 	"net/http"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -38,7 +39,26 @@ func sendH2CClientAway(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// h2cWarning says once that Wrap is on the wrong side of an h2c handler.
+// wrapInsideH2C returns a copy of h whose own handler is wrapped, if h comes from
+// h2c.NewHandler. From outside, Wrap would see only a connection's first request.
+// It takes reflection because that type is private; a test pins its shape.
+func wrapInsideH2C(h http.Handler, wrap func(http.Handler) http.Handler) (http.Handler, bool) {
+	v := reflect.Indirect(reflect.ValueOf(h))
+	if v.Kind() != reflect.Struct || v.Type().PkgPath() != "golang.org/x/net/http2/h2c" {
+		return nil, false
+	}
+	clone := reflect.New(v.Type())
+	clone.Elem().Set(v)
+	field := clone.Elem().FieldByName("Handler")
+	if !field.CanSet() || field.Type() != reflect.TypeFor[http.Handler]() {
+		return nil, false
+	}
+	inner, _ := reflect.TypeAssert[http.Handler](field)
+	field.Set(reflect.ValueOf(wrap(inner)))
+	return reflect.TypeAssert[http.Handler](clone)
+}
+
+// h2cWarning says once that an h2c handler lies deeper inside Wrap, behind other middleware.
 type h2cWarning struct{ once sync.Once }
 
 func (w *h2cWarning) hijacked(r *http.Request) {

@@ -42,6 +42,9 @@ func Wrap(r *lifecycle.Runner, next http.Handler, opts ...Option) http.Handler {
 	if r == nil {
 		panic("stageline: httpline.Wrap needs a Runner, and got nil; check the error of lifecycle.New")
 	}
+	if h, ok := wrapInsideH2C(next, Middleware(r, opts...)); ok {
+		return h
+	}
 	h := &wrapper{runner: r, next: next, maxCommandBody: defaultMaxCommandBody, methods: knownMethods()}
 	for _, opt := range opts {
 		if opt != nil {

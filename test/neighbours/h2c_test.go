@@ -123,9 +123,25 @@ func TestABusyH2CClientIsSentAway(t *testing.T) {
 	assert.Equal(t, served.Load(), answered, "the last error was %v", err)
 }
 
-func TestH2CInsideWrapIsWarnedOfOnce(t *testing.T) {
+// If a release of x/net fails this, adapt wrapInsideH2C to its handler's new shape.
+func TestWrapAroundH2CSeesEveryRequest(t *testing.T) {
+	records, observe := testkit.NewRecords()
+	app := testkit.App(t, observe, lifecycle.On(lifecycle.StageResolveUserDeps, "login", func(ctx context.Context) error {
+		if httpline.Request(ctx).URL.Path == "/admin" {
+			return httpline.Deny(http.NotFoundHandler())
+		}
+		return nil
+	}))
+	url, client := testkit.Serve(t, httpline.Wrap(app, withH2C(http.HandlerFunc(ok)))), h2cClient(t)
+	for path, want := range map[string]int{"/": 200, "/admin": 404, "/other": 200} {
+		assert.Equal(t, want, testkit.Do(t, client, http.MethodGet, url+path, nil).Status, path)
+		assert.Equal(t, "HTTP/2.0", records.Next(t).HTTP.Proto)
+	}
+}
+
+func TestH2CBehindMiddlewareInsideWrapIsWarnedOfOnce(t *testing.T) {
 	log, app := testkit.CaptureLog(t), testkit.App(t)
-	for warnings, h := range []http.Handler{withH2C(httpline.Wrap(app, http.HandlerFunc(ok))), httpline.Wrap(app, withH2C(http.HandlerFunc(ok)))} {
+	for warnings, h := range []http.Handler{withH2C(httpline.Wrap(app, http.HandlerFunc(ok))), httpline.Wrap(app, http.HandlerFunc(withH2C(http.HandlerFunc(ok)).ServeHTTP))} {
 		addr := strings.TrimPrefix(testkit.Serve(t, h), "http://")
 		assert.Equal(t, "ok", getWithPriorKnowledge(t, addr))
 		assert.Equal(t, "ok", getByUpgrade(t, addr))
