@@ -106,11 +106,11 @@ func TestInstall(t *testing.T) {
 			assert.Regexp(t, `^404 .*resolve_user_deps\.session;dur=`, run(t, dir, nil, filepath.Join(dir, "service")))
 
 			linked := regexp.MustCompile(`(?m)^\tdep\t(\S+)`).FindAllStringSubmatch(run(t, dir, env, "go", "version", "-m", "service"), -1)
-			require.Len(t, linked, 1, "neither OpenTelemetry nor Prometheus is linked")
-			assert.Equal(t, modulePath, linked[0][1])
+			require.Len(t, linked, 2, "neither OpenTelemetry nor Prometheus is linked")
+			assert.Equal(t, []string{modulePath, "golang.org/x/sync"}, []string{linked[0][1], linked[1][1]})
 
 			// The README's program builds there too.
-			whole, err := os.ReadFile(filepath.Join(repo, "examples", "wrap", "main.go"))
+			whole, err := os.ReadFile(filepath.Join(repo, "examples", "oneline", "main.go"))
 			require.NoError(t, err)
 			write(t, filepath.Join(dir, "main.go"), whole)
 			run(t, dir, env, "go", "build", "-mod=mod", "-o", "service")
@@ -122,14 +122,20 @@ func TestImportsPointTowardTheEngine(t *testing.T) {
 	for pkg, banned := range map[string]string{
 		"./lifecycle":          `^net/http$|^[^/]+\.[^/]+/`,
 		"./lifecycle/httpline": `^[^/]+\.[^/]+/`,
+		"./stacks":             `opentelemetry`,
 		"./trace":              `otel/sdk|prometheus`,
 		"./trace/viewer":       `opentelemetry|prometheus`,
 		"./metrics":            `opentelemetry`,
 	} {
 		for dep := range strings.SplitSeq(run(t, testkit.Root(), nil, "go", "list", "-deps", pkg), "\n") {
-			if !strings.HasPrefix(dep, modulePath) {
+			if !strings.HasPrefix(dep, modulePath) && (pkg == "./lifecycle" || dep != "golang.org/x/sync/errgroup") {
 				assert.NotRegexp(t, banned, dep, pkg)
 			}
 		}
 	}
+}
+
+// grpcline is the proof that a transport needs nothing but the public API.
+func TestGRPCLineImportsNothingInternal(t *testing.T) {
+	assert.NotContains(t, run(t, testkit.Root(), nil, "go", "list", "-f", "{{.Imports}}", "./lifecycle/grpcline"), "/internal/")
 }
