@@ -237,7 +237,7 @@ func TestACallerThatHasLeftStillGetsASingleton(t *testing.T) {
 	ctx, leave := context.WithCancel(t.Context())
 	leave()
 	token := lifecycle.NewToken[context.Context]("client")
-	rec, _ := serveCall(t, ctx, handleNothing,
+	rec, _ := serveCall(ctx, t, handleNothing,
 		lifecycle.Singleton(token, func(ctx context.Context) (context.Context, error) { return ctx, nil }),
 		lifecycle.On(user, "use", func(ctx context.Context) error {
 			own, err := token.Get(ctx)
