@@ -34,8 +34,9 @@ func (call *Call) answerContext() context.Context {
 	if call.endAnswer != nil {
 		call.endAnswer(nil) // a stage after the handler's is answering
 	}
-	if call.endAnswer = cancel; call.aborted != nil {
-		cancel(call.aborted)
+	call.endAnswer = cancel
+	if cause := call.aborted.Load(); cause != nil {
+		cancel(*cause)
 	}
 	return ctx
 }

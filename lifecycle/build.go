@@ -58,10 +58,10 @@ func (call *Call) provide(ctx context.Context, f *frame, at *Run, key *tokenKey,
 	return call.values.obtain(ctx, ctx, key, asker, func(b *build) {
 		b.fill(&frame{Context: &b.ctx, at: *at, step: step, build: b}, p, func(returned bool) {
 			// What clear or an error page asks for is not bound by the failure of the line.
-			inLine := at.command != nil && !call.lineHasEnded()
+			inLine := at.command != nil && !call.lineEnded.Load()
 			switch inTime := b.release(); {
 			case inTime && inLine:
-				b.ctx.follow(&call.commandCtx)
+				b.ctx.follow(call.commandCtx)
 			case inTime || !returned:
 			case b.err == nil && inLine && call.commandCtx.Err() != nil:
 				// The context of every command has ended, so another build would fare no better.
@@ -71,12 +71,6 @@ func (call *Call) provide(ctx context.Context, f *frame, at *Run, key *tokenKey,
 			}
 		})
 	})
-}
-
-func (call *Call) lineHasEnded() bool {
-	call.mu.Lock()
-	defer call.mu.Unlock()
-	return call.lineEnded
 }
 
 // singleton gets a singleton for a run. A client's leaving fails no request by

@@ -26,8 +26,8 @@ type Call struct {
 	page    *pattern.Page
 	outer   *Run // the run around this one whose values it sees, if any
 	start   time.Time
-	// actionRoute is the path pattern of the narrowest page action that matches.
-	actionRoute string
+	// action is the pattern of the narrowest page action that matches, if any.
+	action      *pattern.Pattern
 	beforeClear func(context.Context)
 
 	// stages and commands are the memory of the record. Observers can write to it,
@@ -38,9 +38,9 @@ type Call struct {
 
 	// root is the caller's context with the trace, and a frame outside any command.
 	root frame
-	// commandCtx is the context of commands. It is unused, and its Context is nil,
-	// if there is neither a command nor a provider.
-	commandCtx follower
+	// commandCtx is the context of commands. It is nil if there is neither a command
+	// nor a provider.
+	commandCtx *follower
 	endClear   context.CancelFunc // ends the context of clear, if there is one
 
 	// These belong to the goroutine that runs the stages.
@@ -56,18 +56,20 @@ type Call struct {
 	flight   flightLink
 	sampling runSampling
 
+	// These are written under mu, and may be read without it.
+	failure   atomic.Pointer[Error]
+	aborted   atomic.Pointer[error] // what Abort was given
+	lineEnded atomic.Bool
+	finished  atomic.Bool
+
 	mu        sync.Mutex
-	failure   *Error
-	aborted   error // what Abort was given
-	lineEnded bool
 	answering *answering // while the handler or an early answer runs
 	cut       mark       // where a stream began; noCut without one
 	endAnswer context.CancelCauseFunc
 	answer    answering // the memory of answering
 
-	finished atomic.Bool
-	values   scope
-	steps    stepLog
+	values scope
+	steps  lazyStepLog
 }
 
 // Begin starts a run of line, which is in flight until its clear has ended. It
@@ -137,8 +139,10 @@ func (call *Call) begin(ctx context.Context) {
 	switch {
 	case handlerOnly && len(call.runner.providers) == 0:
 	case ctx.Done() == nil:
+		call.commandCtx = new(follower)
 		call.commandCtx.startAlone(ctx)
 	default:
+		call.commandCtx = new(follower)
 		call.commandCtx.start(ctx, ctx)
 	}
 	if f := call.hooks.flights; f != nil {
@@ -198,7 +202,7 @@ func (call *Call) Stream(on bool) {
 	switch {
 	case !on:
 		call.cut = noCut
-	case call.cut != noCut || call.lineEnded:
+	case call.cut != noCut || call.lineEnded.Load():
 	case call.answering != nil:
 		call.cut = call.answering.command.markProgress(call.elapsed())
 	default:
@@ -229,9 +233,9 @@ func (call *Call) Record() Record {
 	}
 	call.mu.Lock()
 	now, cut := call.elapsed(), call.cut
-	rec.Route, rec.Stages = call.actionRoute, slices.Clone(call.stages)
-	if call.failure != nil {
-		rec.Outcome, rec.Err = call.failure.Outcome, call.failure
+	rec.Route, rec.Stages = call.actionRoute(), slices.Clone(call.stages)
+	if failure := call.failed(); failure != nil {
+		rec.Outcome, rec.Err = failure.Outcome, failure
 	}
 	if a := call.answering; a != nil {
 		s := &rec.Stages[a.command.stage]

@@ -88,10 +88,10 @@ func (r *Run) Abort(cause error) {
 	call := r.call
 	call.mu.Lock()
 	defer call.mu.Unlock()
-	if call.lineEnded || call.aborted != nil {
+	if call.lineEnded.Load() || call.aborted.Load() != nil {
 		return
 	}
-	call.aborted = cause
+	call.aborted.Store(new(cause))
 	call.commandCtx.end(context.Canceled, cause)
 	if call.endAnswer != nil {
 		call.endAnswer(cause)

@@ -150,7 +150,7 @@ func (call *Call) snapshot() Flight {
 	defer call.mu.Unlock()
 	i, since := call.position.get()
 	now := call.elapsed()
-	f.Queued, f.Expected = i == queued, call.cut != noCut && !call.lineEnded
+	f.Queued, f.Expected = i == queued, call.cut != noCut && !call.lineEnded.Load()
 	if i == cleaningUp {
 		f.Stage, f.StageElapsed = StageClear, now-since
 	}

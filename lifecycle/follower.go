@@ -44,8 +44,9 @@ func (f *follower) startAlone(values context.Context) {
 }
 
 // detach leaves f without a leader. It comes too late if the leader has ended.
+// f may be nil.
 func (f *follower) detach() {
-	if f.led.Load() {
+	if f != nil && f.led.Load() {
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		f.catchUp()
@@ -70,9 +71,9 @@ func (f *follower) follow(leader context.Context) {
 }
 
 // end ends f with err, which is Canceled or DeadlineExceeded, unless the leader has
-// ended before. It does nothing to an f that was never started.
+// ended before. f may be nil.
 func (f *follower) end(err, cause error) {
-	if f.Context == nil {
+	if f == nil {
 		return
 	}
 	f.mu.Lock()

@@ -17,7 +17,6 @@ func (call *Call) layOut(cfg *runConfig) {
 		started = call.runner.started()
 	}
 
-	var narrowest *pattern.Pattern
 	call.invocations = make([]invocation, 0, room)
 	for i := range l.stages {
 		first := len(call.invocations)
@@ -25,8 +24,8 @@ func (call *Call) layOut(cfg *runConfig) {
 			if c.action && !c.pattern.Match(call.page) {
 				continue
 			}
-			if c.action && c.pattern.Narrower(narrowest) {
-				narrowest = c.pattern
+			if c.action && c.pattern.Narrower(call.action) {
+				call.action = c.pattern
 			}
 			if c.action && cfg.noActions || started != nil && !started.closes(c) {
 				continue
@@ -35,9 +34,6 @@ func (call *Call) layOut(cfg *runConfig) {
 				decl: c, stage: i, index: len(call.invocations) - first, planIndex: planIndex,
 			})
 		}
-	}
-	if narrowest != nil {
-		call.actionRoute = narrowest.Route()
 	}
 
 	call.stages, call.commands = make([]StageRecord, len(l.stages)), make([]CommandRecord, len(call.invocations))
@@ -49,6 +45,13 @@ func (call *Call) layOut(cfg *runConfig) {
 		call.resetStage(i)
 	}
 	call.rec.Line, call.rec.Stages = l.name, call.stages
+}
+
+func (call *Call) actionRoute() string {
+	if call.action == nil {
+		return ""
+	}
+	return call.action.Route()
 }
 
 // resetStage writes the record of a stage that has not run.

@@ -14,9 +14,9 @@ func (call *Call) runStages(handler func(context.Context) error) {
 		if call.answered || call.line.name != LineClose && call.stopped(call.line.stages[i].name) {
 			break
 		}
-		ctx := context.Context(&call.commandCtx)
-		if call.commandCtx.Context == nil {
-			ctx = call.root.Context
+		ctx := call.root.Context
+		if call.commandCtx != nil {
+			ctx = call.commandCtx
 		}
 		call.runStage(ctx, i, handler)
 	}
@@ -32,7 +32,7 @@ func (call *Call) stopped(stage Stage) bool {
 	if call.request != nil {
 		return false
 	}
-	outcome, err := interruption(&call.commandCtx)
+	outcome, err := interruption(call.commandCtx)
 	if err != nil {
 		call.fail(&Error{Line: call.line.name, Stage: stage, Outcome: outcome, Err: err})
 	}
@@ -41,11 +41,9 @@ func (call *Call) stopped(stage Stage) bool {
 
 // failIfAborted reports whether the run has failed, by an abort or otherwise.
 func (call *Call) failIfAborted(stage Stage) bool {
-	call.mu.Lock()
-	aborted, failed := call.aborted, call.failure != nil
-	call.mu.Unlock()
+	aborted, failed := call.aborted.Load(), call.failed() != nil
 	if aborted != nil && !failed {
-		call.fail(&Error{Line: call.line.name, Stage: stage, Outcome: OutcomeCanceled, Err: withCause(context.Canceled, aborted)})
+		call.fail(&Error{Line: call.line.name, Stage: stage, Outcome: OutcomeCanceled, Err: withCause(context.Canceled, *aborted)})
 	}
 	return failed || aborted != nil
 }
@@ -55,18 +53,14 @@ func (call *Call) failIfAborted(stage Stage) bool {
 // except that a panic replaces a cancellation.
 func (call *Call) fail(e *Error) {
 	call.mu.Lock()
-	if call.failure == nil || call.failure.Outcome == OutcomeCanceled && e.Outcome == OutcomePanic {
-		call.failure = e
+	if first := call.failed(); first == nil || first.Outcome == OutcomeCanceled && e.Outcome == OutcomePanic {
+		call.failure.Store(e)
 	}
 	call.mu.Unlock()
 	call.commandCtx.end(context.Canceled, e)
 }
 
-func (call *Call) failed() *Error {
-	call.mu.Lock()
-	defer call.mu.Unlock()
-	return call.failure
-}
+func (call *Call) failed() *Error { return call.failure.Load() }
 
 // runStage runs the stage's commands in parallel, and then the answer if it is
 // this stage's to give: that of a command, or else the handler's.
@@ -163,7 +157,7 @@ func (call *Call) endLine(result *Result) {
 		call.clock = call.elapsed() // the transport has answered by itself, after the last stage
 	}
 	call.mu.Lock()
-	call.lineEnded = true
+	call.lineEnded.Store(true)
 	cut := call.cut
 	if call.endAnswer != nil {
 		call.endAnswer(nil)
@@ -212,7 +206,7 @@ func (call *Call) route(result *Result) string {
 	case result.Route != "":
 		return call.runner.routes.Admit(result.Route)
 	case call.request == nil:
-		return call.actionRoute
+		return call.actionRoute()
 	case call.request.Route != "":
 		return call.runner.routes.Admit(call.request.Route)
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -34,13 +35,13 @@ func runStep(ctx context.Context, name string, fn func(context.Context, *step) e
 		return fn(ctx, nil)
 	}
 	call, inv := f.at.call, f.at.command
-	s := call.steps.begin(ctx, f, inv.decl.stepNames.Admit(name))
+	s := call.steps.open().begin(ctx, f, inv.decl.stepNames.Admit(name))
 	if s == nil {
 		return fn(ctx, nil)
 	}
 
 	outcome, cause := OutcomePanic, error(nil) // stands unless fn returns
-	defer func() { call.steps.end(s, outcome, cause) }()
+	defer func() { call.steps.open().end(s, outcome, cause) }()
 	err := fn(&s.frame, s)
 	outcome, cause = classify(err)
 	switch {
@@ -70,14 +71,15 @@ func (s *step) exclude(fn func()) {
 		return
 	}
 	call := s.at.call
-	call.steps.mu.Lock()
+	log := call.steps.open()
+	log.mu.Lock()
 	i := len(s.times.excluded)
 	s.times.excluded = append(s.times.excluded, interval{call.markOf(s.at.command), noCut})
-	call.steps.mu.Unlock()
+	log.mu.Unlock()
 	returned := false
 	defer func() {
-		call.steps.mu.Lock()
-		defer call.steps.mu.Unlock()
+		log.mu.Lock()
+		defer log.mu.Unlock()
 		s.times.excluded[i].end, s.passesPanic = call.markOf(s.at.command), !returned
 	}()
 	fn()
@@ -90,15 +92,27 @@ type stepLog struct {
 	mu       sync.Mutex
 	steps    []*step
 	dropped  int
-	sealed   int          // stages before this index take no more steps
-	recorded []StepRecord // the steps of those stages
+	recorded []StepRecord // the steps of the stages that are sealed
+}
+
+// lazyStepLog makes the log only when it is needed, since most runs have no step.
+type lazyStepLog struct {
+	log    atomic.Pointer[stepLog]
+	sealed atomic.Int64 // stages before this index take no more steps
+}
+
+func (s *lazyStepLog) open() *stepLog {
+	if s.log.Load() == nil {
+		s.log.CompareAndSwap(nil, new(stepLog))
+	}
+	return s.log.Load()
 }
 
 func (l *stepLog) begin(ctx context.Context, in *frame, name string) *step {
 	call, inv := in.at.call, in.at.command
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if inv.stage < l.sealed {
+	if int64(inv.stage) < call.steps.sealed.Load() {
 		return nil
 	}
 	if len(l.steps) >= maxStepsPerRun {
@@ -150,16 +164,26 @@ func (l *stepLog) records(call *Call, now time.Duration, cut mark) []StepRecord 
 	return list
 }
 
-func (l *stepLog) snapshot(call *Call, now time.Duration, cut mark) []StepRecord {
+func (s *lazyStepLog) snapshot(call *Call, now time.Duration, cut mark) []StepRecord {
+	l := s.log.Load()
+	if l == nil {
+		return nil
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.records(call, now, cut)
 }
 
 // seal moves the steps of the stages before upTo into the record.
-func (l *stepLog) seal(call *Call, upTo int, cut mark) {
+func (s *lazyStepLog) seal(call *Call, upTo int, cut mark) {
+	// This comes first, so that a step whose log is not seen here finds its stage sealed.
+	s.sealed.Store(int64(upTo))
+	l := s.log.Load()
+	if l == nil {
+		return
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.sealed, l.recorded = upTo, l.records(call, call.clock, cut)
+	l.recorded = l.records(call, call.clock, cut)
 	call.rec.Steps, call.rec.DroppedSteps = l.recorded, l.dropped
 }

@@ -118,7 +118,25 @@ func (x *exchange) takeBack() {
 		parsed := (&http.Request{Form: from.Form, PostForm: from.PostForm}).Clone(x)
 		x.template.Form, x.template.PostForm = parsed.Form, parsed.PostForm
 	}
+	// Path values cost a map to set, and the server itself does not read them.
+	if from.Pattern != to.Pattern && x.isOutermost() {
+		to.Pattern = from.Pattern
+	}
 	carryBack(to, from)
+}
+
+// isOutermost reports whether no middleware stands between the server and the wrapper.
+func (x *exchange) isOutermost() bool {
+	srv, _ := x.Value(http.ServerContextKey).(*http.Server)
+	if srv == nil || x.outer != nil {
+		return false
+	}
+	h := srv.Handler
+	if t, ok := h.(*traffic); ok {
+		h = t.next
+	}
+	first, _ := h.(*wrapper)
+	return first == x.wrapper
 }
 
 // carryBack carries what a handler did to its copy of a request over to the

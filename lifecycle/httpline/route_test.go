@@ -187,3 +187,12 @@ func TestHiddenRoutesAreReportedOnce(t *testing.T) {
 		}
 	}
 }
+
+func TestMiddlewareOutsideSeesPathValuesOnARealServer(t *testing.T) {
+	wrapped := httpline.Wrap(testkit.App(t), muxOf("/users/{id}", say("user ")))
+	url := testkit.Serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		wrapped.ServeHTTP(w, r)
+		say(r.PathValue("id"))(w, r)
+	}))
+	assert.Equal(t, "user 7", testkit.Get(t, url+"/users/7").Body)
+}

@@ -18,7 +18,8 @@ var ErrShutdown = errors.New("the server is shutting down")
 // traffic follows what http.Server.Shutdown does not: streams, hijacked
 // connections, and handlers that outlast their connection.
 type traffic struct {
-	srv *http.Server
+	next http.Handler // the server's own handler
+	srv  *http.Server
 	// handlers counts the requests inside the server's handler.
 	handlers atomic.Int64
 	// h2c is about the HTTP/2 connections that the handler serves itself.
@@ -62,8 +63,10 @@ func watchTraffic(srv *http.Server) *traffic {
 	for name := range srv.TLSNextProto {
 		t.ownProtocols = t.ownProtocols || name != "h2" && name != "unencrypted_http2"
 	}
-	next, connContext, connState := srv.Handler, srv.ConnContext, srv.ConnState
-	srv.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { t.handle(next, w, r) })
+	connContext, connState := srv.ConnContext, srv.ConnState
+	if t.next, srv.Handler = srv.Handler, t; t.next == nil {
+		t.next = http.DefaultServeMux
+	}
 	srv.ConnContext = func(ctx context.Context, conn net.Conn) context.Context {
 		if connContext != nil {
 			ctx = connContext(ctx, conn)
@@ -83,10 +86,7 @@ func watchTraffic(srv *http.Server) *traffic {
 	return t
 }
 
-func (t *traffic) handle(next http.Handler, w http.ResponseWriter, r *http.Request) {
-	if next == nil {
-		next = http.DefaultServeMux
-	}
+func (t *traffic) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	t.handlers.Add(1)
 	defer t.handlers.Add(-1)
 	if c := connectionOf(r.Context()); c != nil {
@@ -108,7 +108,7 @@ func (t *traffic) handle(next http.Handler, w http.ResponseWriter, r *http.Reque
 		defer context.AfterFunc(t.graceOver.ctx, func() { cancel(ErrShutdown) })()
 		r = r.WithContext(ctx)
 	}
-	next.ServeHTTP(w, r)
+	t.next.ServeHTTP(w, r)
 }
 
 // asksForEvents recognises the request of a browser's EventSource.

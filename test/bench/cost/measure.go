@@ -124,12 +124,13 @@ func (discardResponse) Write(p []byte) (int, error) { return len(p), nil }
 func (discardResponse) WriteHeader(int)             {}
 
 // requester returns a function for one goroutine. Each call has a request of its
-// own, with a context that ends, as from a server.
+// own, with a context that ends and names the server, as from a server.
 func requester(h http.Handler, path string) func() {
 	w, template := discardResponse{http.Header{}}, httptest.NewRequest(http.MethodGet, path, nil)
 	template.Header.Set("User-Agent", "bench/1.0")
+	base := context.WithValue(context.Background(), http.ServerContextKey, &http.Server{Handler: h, ReadHeaderTimeout: time.Minute})
 	return func() {
-		ctx, cancel := context.WithCancel(context.Background())
+		ctx, cancel := context.WithCancel(base)
 		defer cancel()
 		clear(w.header)
 		h.ServeHTTP(w, template.WithContext(ctx))
