@@ -8,13 +8,15 @@ import (
 )
 
 var (
-	query    = regexp.MustCompile(`\?[^\s"?=]*=[^\s"]*`)
-	urlQuery = regexp.MustCompile(`(://[^\s"?]*)\?[^\s"]+`)
-	userInfo = regexp.MustCompile(`://[^\s"/?@]+@`)
+	// In quotes, as net/http writes a URL, a query may hold spaces and escaped quotes.
+	quotedQuery = regexp.MustCompile(`("(?:[^\s"?#]*://|/)[^"?#]*[?#])(?:[^"\\]|\\.)+"`)
+	query       = regexp.MustCompile(`\?[^\s"?=]*=[^\s"]*`)
+	urlQuery    = regexp.MustCompile(`(://[^\s"?#]*[?#])[^\s"]+`)
+	userInfo    = regexp.MustCompile(`://[^\s"/?]+@`)
 )
 
-// Error returns the text of err without the queries and the credentials of any
-// URLs in it, since net/http's errors quote whole URLs. It survives an Error
+// Error returns the text of err without the queries, fragments and credentials of
+// any URLs in it, since net/http's errors quote whole URLs. It survives an Error
 // method that panics, and returns "" for nil.
 func Error(err error) string {
 	if err == nil {
@@ -25,12 +27,13 @@ func Error(err error) string {
 
 // Text is [Error] for a text.
 func Text(text string) string {
-	if strings.Contains(text, "?") {
-		text = query.ReplaceAllLiteralString(text, "?…")
-		text = urlQuery.ReplaceAllString(text, "$1?…")
-	}
 	if strings.Contains(text, "@") {
 		text = userInfo.ReplaceAllLiteralString(text, "://…@")
+	}
+	if strings.ContainsAny(text, "?#") {
+		text = quotedQuery.ReplaceAllString(text, `${1}…"`)
+		text = query.ReplaceAllLiteralString(text, "?…")
+		text = urlQuery.ReplaceAllString(text, "${1}…")
 	}
 	return text
 }

@@ -3,6 +3,7 @@ package redact_test
 import (
 	"errors"
 	"io/fs"
+	"net/url"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -22,4 +23,18 @@ func TestError(t *testing.T) {
 	}
 	assert.Empty(t, redact.Error(nil))
 	assert.Equal(t, "<nil>", redact.Error((*fs.PathError)(nil)))
+}
+
+func TestURLsThatWereNotEscaped(t *testing.T) {
+	for address, want := range map[string]string{
+		`http://api/x?q=red shoes&token=secret`:       `http://api/x?…`,
+		`http://api/x?filter={"a":"\\"}&token=secret`: `http://api/x?…`,
+		`/x?q=red shoes&token=secret`:                 `/x?…`,
+		`http://api/x#access_token=secret`:            `http://api/x#…`,
+		`postgres://ada:p@secret@db/shop`:             `postgres://…@db/shop`,
+		`postgres://ada@example.com:secret@db/shop`:   `postgres://…@db/shop`,
+		`http://api/@ada`:                             `http://api/@ada`,
+	} {
+		assert.Equal(t, `Get "`+want+`": no "way"`, redact.Error(&url.Error{Op: "Get", URL: address, Err: errors.New(`no "way"`)}))
+	}
 }
