@@ -106,6 +106,8 @@ func (l *lexer) scan() (tokenKind, string) {
 		return l.scanQuoted(s[0])
 	case s[0] == '[' && l.dialect == sqlServer:
 		return l.scanQuoted(']')
+	case s[0] == '[' && l.dialect == anySQL && mayQuoteAName(s):
+		return unsure, ""
 	case s[0] == '$':
 		return l.scanDollar()
 	case s[0] == '?':
@@ -124,6 +126,13 @@ func (l *lexer) scan() (tokenKind, string) {
 		l.depth--
 	}
 	return symbol, l.take(1)
+}
+
+// mayQuoteAName reports whether s begins with brackets around a lone quote. That is
+// a name in SQL Server and SQLite, and the start of a value elsewhere.
+func mayQuoteAName(s string) bool {
+	inside, _, _ := strings.Cut(s[:min(len(s), MaxLen)], "]")
+	return strings.Count(inside, "'")%2 == 1 || strings.Count(inside, `"`)%2 == 1
 }
 
 func (l *lexer) scanWord() (tokenKind, string) {

@@ -119,7 +119,8 @@ func query(d dialect, text string) string {
 	if d == commands || d == documents {
 		return ""
 	}
-	needed, ok := queryVerbs[firstWord(d, text)]
+	verb := firstWord(d, text)
+	needed, ok := queryVerbs[verb]
 	if !ok {
 		return ""
 	}
@@ -158,6 +159,11 @@ func query(d dialect, text string) string {
 		}
 		if out = append(out, t.text...); t.kind == value || t.text == ")" {
 			out = foldList(out)
+		}
+		// ClickHouse takes bare values after the name of a format.
+		if verb == "INSERT" && t.kind == word && l.depth == 0 && strings.EqualFold(t.text, "FORMAT") {
+			out = append(out, " "+ellipsis...)
+			break
 		}
 	}
 	if needed != "" {

@@ -144,6 +144,12 @@ func fromName(system, name string) string {
 			return scrub(prefix) + " " + text
 		}
 	}
+	// Without a database, "create order" is no statement.
+	if system != "" && strings.Count(name, " ") > 1 {
+		if verb := Statement(system, name); verb != "" {
+			return verb
+		}
+	}
 	return scrub(name)
 }
 
@@ -156,11 +162,13 @@ func scrub(text string) string {
 	}
 	var words []string
 	for word := range strings.FieldsSeq(text) {
-		switch value := strings.IndexAny(word, "='\"`$?"); {
+		switch value, slash := strings.IndexAny(word, "='\"`$?"), strings.IndexByte(word, '/'); {
 		case strings.Contains(word, "://"):
 			word = URL(word)
 		case word[0] == '/':
 			word = "/…"
+		case len(words) > 0 && slash > 0 && (value < 0 || slash < value): // as the first word, it would name a method
+			return strings.Join(append(words, scrubWord(word[:slash])+"/…"), " ")
 		case value >= 0:
 			return strings.Join(append(words, scrubWord(word[:value])+ellipsis), " ")
 		default:

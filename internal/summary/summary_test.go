@@ -40,8 +40,11 @@ func TestStatements(t *testing.T) {
 		{"", "SELECT q'[it's ann]'", "SELECT …"},
 		{"", "SELECT '''it's ann'''", "SELECT …"},
 		{"", "SELECT 1--'\nann'", "SELECT ? …"},
+		{"", "SELECT a AS [Ann's list] FROM t WHERE b = 'hunter'", "SELECT a AS …"},
+		{"", "SELECT ARRAY['a', 'it''s'], b[1]", "SELECT ARRAY[?], b[?]"},
 		{"", "SELECT 1; SET password = ann", "SELECT ? …"},
 
+		{"clickhouse", "INSERT INTO t (a, format) FORMAT CSV\nann,hunter", "INSERT INTO t (a, format) FORMAT …"},
 		{"", "begin isolation level serializable", "BEGIN"},
 		{"", "CREATE USER ann IDENTIFIED BY hunter", "CREATE"},
 		{"", "set session:ann hunter", "SET"},
@@ -90,6 +93,10 @@ func TestSpans(t *testing.T) {
 		{"GET /users/ann?a=b", nil, "GET /…"},
 		{"fetch https://ann:pw@example.com/ann", nil, "fetch example.com/…"},
 		{"load order 42 user:7 ann@example.com name='ann lee'", nil, "load order ? ? ? name…"},
+		{"GET api.example.com/reset/hunter", nil, "GET api.example.com/…"},
+		{"shop.Cart/Get", nil, "shop.Cart/Get"},
+		{"ALTER USER ann IDENTIFIED BY hunter", []string{"db.system", "oracle"}, "ALTER"},
+		{"create order", nil, "create order"},
 		{" \n", nil, "span"},
 	} {
 		var attrs []attribute.KeyValue
