@@ -266,3 +266,17 @@ func TestNoSecretThatACollectorRepeatsIsLogged(t *testing.T) {
 		})
 	}
 }
+
+func TestAnEndpointsQueryIsNotLoggedWhateverItsForm(t *testing.T) {
+	for _, query := range []string{"Ty9Ui8Op7", "a=b;key=Ty9Ui8Op7", "key=Ty9Ui8Op7%"} {
+		logged, c := testkit.CaptureLog(t), testkit.NewCollector(t)
+		c.Break(func(w http.ResponseWriter, r *http.Request) {
+			http.Error(w, "Cannot POST "+r.RequestURI, http.StatusNotFound)
+		})
+		tel := setUp(t, []string{endpoint, c.HTTP + "?" + query})
+		runOnce(t, tel)
+		require.Error(t, tel.Shutdown(t.Context()))
+		assert.Contains(t, logged.String(), "Cannot POST")
+		assert.NotContains(t, logged.String(), "Ty9Ui8Op7")
+	}
+}

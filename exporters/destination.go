@@ -124,6 +124,7 @@ func (e otlpEnv) readEndpoint(d *destination) error {
 	if err != nil {
 		return fmt.Errorf("stageline: %s %w, such as http://jaeger:%s", name, err, port)
 	}
+	d.secrets.addQuery(u.RawQuery)
 	e.useCredentials(d, name, u)
 	d.insecure = u.Scheme == "http"
 	d.shown = (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path}).String()
@@ -145,11 +146,6 @@ func (e otlpEnv) readEndpoint(d *destination) error {
 
 // useCredentials moves a user and a password from u to basic authentication.
 func (e otlpEnv) useCredentials(d *destination, name string, u *url.URL) {
-	for _, values := range u.Query() {
-		for _, value := range values {
-			d.secrets.add(value)
-		}
-	}
 	if u.User == nil {
 		return
 	}

@@ -36,6 +36,20 @@ func (s *secrets) add(value string) {
 	}
 }
 
+// addQuery notes the values of a query, and each part that has no name. It is sent as
+// it was written, so the parts that url.ParseQuery would reject count too.
+func (s *secrets) addQuery(query string) {
+	for value := range strings.SplitSeq(query, "&") {
+		if _, after, named := strings.Cut(value, "="); named && strings.Trim(after, "=") != "" {
+			value = after
+		}
+		s.add(value)
+		if unescaped, err := url.QueryUnescape(value); err == nil && unescaped != value {
+			s.add(unescaped)
+		}
+	}
+}
+
 // hide returns text from outside without the secrets, and short enough to log.
 func (s secrets) hide(text string) string {
 	text = text[:min(len(text), 2*maxLoggedText)]
