@@ -75,6 +75,9 @@ func WithoutGlobals() Option { return func(c *config) { c.noGlobals = true } }
 // DirectSpans encodes the spans of a run straight from its record, without the SDK,
 // which costs far less. A collector gets the same spans, but a span processor that
 // is registered on the provider later does not see them. stageline.Start sets it.
+//
+// With no exporter, a global provider that the program has already installed makes
+// the spans instead, unless [WithoutGlobals] is given.
 func DirectSpans() Option { return func(c *config) { c.directSpans = true } }
 
 // SpanProcessor adds p to the tracer provider, ahead of the exporters, and shuts it
@@ -99,6 +102,7 @@ type Telemetry struct {
 	registry   *prometheus.Registry
 	propagator propagation.TextMapPropagator
 	traces     *sdktrace.TracerProvider // nil if the SDK is disabled
+	joined     oteltrace.TracerProvider // the program's own, if that is used in place of traces
 	meters     *sdkmetric.MeterProvider // nil unless series are pushed
 	sampler    sdktrace.Sampler
 	limits     sdktrace.SpanLimits
@@ -150,6 +154,9 @@ func (t *Telemetry) build(ctx context.Context, e *env, cfg *config) (err error) 
 		if err := t.buildTraces(ctx, e, cfg, res, counters); err != nil {
 			return err
 		}
+		if cfg.directSpans && !cfg.noGlobals {
+			t.joinProgramsProvider(cfg)
+		}
 		if t.meters, err = newMeterProvider(ctx, e, res, t.registry); err != nil {
 			return err
 		}
@@ -159,7 +166,7 @@ func (t *Telemetry) build(ctx context.Context, e *env, cfg *config) (err error) 
 		return err
 	}
 	// The registry's exemplars always point to a trace that was exported.
-	if e.choice("OTEL_METRICS_EXEMPLAR_FILTER", "trace_based", "always_off") == "always_off" || !t.exports(cfg) {
+	if e.choice("OTEL_METRICS_EXEMPLAR_FILTER", "trace_based", "always_off") == "always_off" || !t.exports(cfg) && t.joined == nil {
 		private.Of(t.metrics).DropExemplars()
 	}
 	return nil
@@ -178,7 +185,10 @@ func (t *Telemetry) Attach(h *lifecycle.Hooks) {
 
 // TracerProvider returns the provider, for other instrumentation.
 func (t *Telemetry) TracerProvider() oteltrace.TracerProvider {
-	if t.traces == nil {
+	switch {
+	case t.joined != nil:
+		return t.joined
+	case t.traces == nil:
 		return noop.NewTracerProvider()
 	}
 	return t.traces

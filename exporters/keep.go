@@ -31,6 +31,9 @@ func NewTracerProvider(base sdktrace.Sampler, opts ...sdktrace.TracerProviderOpt
 
 // newTraceObserver returns the observer for t's provider, on the route that cfg asks for.
 func (t *Telemetry) newTraceObserver(cfg *config) *trace.Observer {
+	if t.joined != nil {
+		return trace.New(t.joined, cfg.trace...) // with the program's propagator too
+	}
 	o := trace.New(t.TracerProvider(), append([]trace.Option{trace.Propagator(t.propagator)}, cfg.trace...)...)
 	if t.traces == nil {
 		return o

@@ -10,18 +10,13 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"go.opentelemetry.io/contrib/propagators/autoprop"
-	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
-	oteltrace "go.opentelemetry.io/otel/trace"
-
-	"github.com/stageline/stageline/internal/private"
 )
 
 const (
@@ -184,43 +179,4 @@ func newResource(ctx context.Context, cfg *config) *resource.Resource {
 		slog.Warn("stageline: ignoring a part of OTEL_RESOURCE_ATTRIBUTES", "error", err, "want", "key=value,key=value")
 	}
 	return res
-}
-
-// globals remembers what stands in OpenTelemetry's globals when they are not
-// the program's own: the defaults, or what an earlier Setup put there.
-var globals = struct {
-	sync.Mutex
-	defaultProvider, installed oteltrace.TracerProvider
-}{defaultProvider: otel.GetTracerProvider()}
-
-// ownPropagator marks the global propagator as one that Setup installed.
-type ownPropagator struct{ propagation.TextMapPropagator }
-
-// privateTelemetry has the methods of a Telemetry that only this module may call.
-type privateTelemetry struct {
-	telemetry *Telemetry
-	noGlobals bool
-}
-
-type telemetryMethods = private.Methods[privateTelemetry]
-
-// InstallProvider makes the tracer provider the global one even with no exporter.
-func (p privateTelemetry) InstallProvider() {
-	if !p.noGlobals {
-		installGlobals(p.telemetry.TracerProvider(), nil)
-	}
-}
-
-// installGlobals leaves the propagator alone if p is nil.
-func installGlobals(tp oteltrace.TracerProvider, p propagation.TextMapPropagator) {
-	globals.Lock()
-	defer globals.Unlock()
-	if now := otel.GetTracerProvider(); now == globals.defaultProvider || now == globals.installed {
-		otel.SetTracerProvider(tp)
-		globals.installed = tp
-	}
-	now := otel.GetTextMapPropagator()
-	if _, ours := now.(ownPropagator); p != nil && (ours || len(now.Fields()) == 0) {
-		otel.SetTextMapPropagator(ownPropagator{p})
-	}
 }
