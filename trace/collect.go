@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"go.opentelemetry.io/otel/attribute"
 	oteltrace "go.opentelemetry.io/otel/trace"
 
 	"github.com/stageline/stageline/internal/replay"
@@ -13,18 +14,21 @@ import (
 	"github.com/stageline/stageline/lifecycle"
 )
 
-// A run holds other libraries' spans until it ends, at about a kilobyte each. The
-// shared limit keeps many long runs, such as websockets, from filling the heap.
+// A run holds other libraries' spans until it ends. The limits on their size keep
+// bulk statements, and many long runs such as websockets, from filling the heap.
 const (
-	maxSpans       = 1000   // in one run
-	ownSpans       = 32     // that a run may hold whatever the others do
-	maxSharedSpans = 50_000 // beyond those, in all the runs of an Observer
+	maxSpans = 1000 // in one run
+	ownSpans = 32   // that a run may hold whatever their size, and whatever other runs hold
+
+	maxRunKiB    = 10_000 // of the spans beyond those, in one run
+	maxSharedKiB = 50_000 // the same, in all the runs of an Observer
 )
 
 // collection is the spans that other libraries have started inside a run.
 type collection struct {
 	spans   []collectedSpan
 	dropped int
+	kiB     int64 // the size of the spans beyond ownSpans
 	// recorded is how many of spans have been considered for the record.
 	recorded int
 	first    [8]collectedSpan // the memory of spans, at first
@@ -43,11 +47,23 @@ func (t *runTracer) hasRoom() bool {
 		t.collected = new(collection)
 		t.collected.spans = t.collected.first[:0]
 	}
-	if n := len(t.collected.spans); n >= maxSpans || n >= ownSpans && t.sharedSpans.Load() >= maxSharedSpans {
-		t.collected.dropped++
+	c := t.collected
+	if n := len(c.spans); n >= maxSpans || n >= ownSpans && (c.kiB >= maxRunKiB || t.sharedKiB.Load() >= maxSharedKiB) {
+		c.dropped++
 		return false
 	}
 	return true
+}
+
+// kiBOf estimates the memory of a span that has just started.
+func kiBOf(s replay.Span) int64 {
+	text := len(s.Name())
+	for _, attr := range s.Attributes() {
+		if attr.Value.Type() == attribute.STRING {
+			text += len(attr.Value.AsString())
+		}
+	}
+	return 1 + int64(text>>10)
 }
 
 // Wants implements [replay.Collector].
@@ -68,7 +84,9 @@ func (p *part) Collect(s replay.Span) {
 	}
 	c := t.collected
 	if c.spans = append(c.spans, collectedSpan{Span: s, in: p, late: t.phase() != p.phase}); len(c.spans) > ownSpans {
-		t.sharedSpans.Add(1)
+		size := kiBOf(s)
+		c.kiB += size
+		t.sharedKiB.Add(size)
 	}
 }
 
@@ -76,8 +94,8 @@ func (p *part) Collect(s replay.Span) {
 func (t *runTracer) releaseCollected() {
 	// Since the run's last phase ended, other goroutines no longer look at collected.
 	if c := t.collected; c != nil {
-		if shared := len(c.spans) - ownSpans; shared > 0 {
-			t.sharedSpans.Add(-int64(shared))
+		if c.kiB > 0 {
+			t.sharedKiB.Add(-c.kiB)
 		}
 		t.collected = nil
 	}

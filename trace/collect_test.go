@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"runtime"
 	"strings"
 	"sync"
 	"testing"
@@ -244,6 +245,32 @@ func TestLongRunsShareALimit(t *testing.T) {
 	assert.Equal(t, []int{32, 68}, end(begin(100)))
 	assert.Equal(t, []int{1000, 0}, end(long[0]))
 	assert.Equal(t, []int{100, 0}, end(begin(100)))
+}
+
+func TestARunDoesNotHoldEveryLargeStatement(t *testing.T) {
+	records, observe := testkit.NewRecords()
+	heap := func() int64 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return int64(stats.HeapAlloc)
+	}
+	var held int64
+	app := testkit.App(t, observe, lifecycle.Observe(trace.New(exporters.NewTracerProvider(sdktrace.NeverSample()))),
+		lifecycle.On(page, "import", func(ctx context.Context) error {
+			before := heap()
+			for range 1000 {
+				_, span := startCall(ctx, "insert", attribute.String("db.query.text", "INSERT INTO t VALUES (1)"+strings.Repeat(" ", 128<<10)))
+				span.End()
+			}
+			held = heap() - before
+			return nil
+		}))
+	require.NoError(t, app.Run(t.Context(), lifecycle.LineCustomer))
+	assert.Less(t, held, int64(24<<20))
+	rec := records.Next(t)
+	assert.Greater(t, len(rec.Spans), 32)
+	assert.Equal(t, 1000, len(rec.Spans)+rec.DroppedSpans)
 }
 
 func TestSpansOutsideTheirCommandsTime(t *testing.T) {

@@ -41,8 +41,8 @@ type Observer struct {
 	knowsLimits bool         // whether they are the provider's
 	direct      *directRoute // nil where the provider makes the spans
 
-	sharedSpans atomic.Int64  // how many of maxSharedSpans the runs in flight hold
-	lastOuter   atomic.Uint64 // see outlivesRequests
+	sharedKiB atomic.Int64  // how much of maxSharedKiB the runs in flight hold
+	lastOuter atomic.Uint64 // see outlivesRequests
 }
 
 // Option changes how spans are made.
