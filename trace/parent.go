@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"net/http"
+	"reflect"
 	"strings"
 	"time"
 
@@ -20,7 +21,7 @@ func (t *runTracer) serve(req *lifecycle.Request) {
 	outer := oteltrace.SpanFromContext(t.parent)
 	sc := outer.SpanContext()
 	inside := sc.IsValid() && !sc.IsRemote()
-	if inside && (hasEnded(outer) || t.outlivesRequests(outer, req)) {
+	if inside && (hasEnded(outer) || t.outlivesRequests(outer)) {
 		t.parent, inside = withoutSpan(t.parent), false
 		if req.HTTP == nil && req.RPC == nil {
 			// A job may come with the context of the request that queued it.
@@ -70,11 +71,9 @@ func hasEnded(span oteltrace.Span) bool {
 	return span.SpanContext().IsSampled() && !span.IsRecording() && span.TracerProvider() != bare.TracerProvider()
 }
 
-// outlivesRequests reports whether a span came with the server's base context, and
-// not from middleware that starts one for each request. The sign is that it has
-// been around another request before. With no other to compare, it is that the
-// caller names a different trace.
-func (t *runTracer) outlivesRequests(span oteltrace.Span, req *lifecycle.Request) bool {
+// outlivesRequests reports whether a span came with the context of the server or the
+// connection, and not from middleware that starts one for each request.
+func (t *runTracer) outlivesRequests(span oteltrace.Span) bool {
 	server, _ := t.parent.Value(http.ServerContextKey).(*http.Server)
 	if server == nil || server.BaseContext == nil && server.ConnContext == nil {
 		return false
@@ -82,19 +81,36 @@ func (t *runTracer) outlivesRequests(span oteltrace.Span, req *lifecycle.Request
 	if own, ok := span.(*pendingSpan); ok && own.run.rec.Served {
 		return false
 	}
-	if s, ok := span.(interface {
-		SpanKind() oteltrace.SpanKind
-		Parent() oteltrace.SpanContext
-	}); ok && (s.SpanKind() == oteltrace.SpanKindServer || s.Parent().IsValid()) {
+	if s, ok := span.(interface{ SpanKind() oteltrace.SpanKind }); ok && s.SpanKind() == oteltrace.SpanKindServer {
 		return false
 	}
-	sc := span.SpanContext()
-	spanID := sc.SpanID()
-	id := binary.BigEndian.Uint64(spanID[:])
-	if last := t.lastOuter.Swap(id); last != 0 {
-		return last == id
+	// net/http adds the local address after BaseContext and ConnContext, and before
+	// any handler. So the question is which of the two was added first.
+	id := span.SpanContext().SpanID()
+	for ctx := parentOf(t.parent); ctx != nil; ctx = parentOf(ctx) {
+		if oteltrace.SpanContextFromContext(ctx).SpanID() != id {
+			return false
+		}
+		if ctx.Value(http.LocalAddrContextKey) == nil {
+			return true
+		}
 	}
-	return oteltrace.SpanContextFromContext(t.extract(t.parent, req.Header)).TraceID() != sc.TraceID()
+	// A context hides its parent. The sign is then that the last request had this span too.
+	number := binary.BigEndian.Uint64(id[:])
+	return t.lastOuter.Swap(number) == number
+}
+
+// parentOf returns the context that ctx embeds as its first field, or nil. Nearly all
+// contexts do that, and package context offers no other way to reach a parent.
+func parentOf(ctx context.Context) context.Context {
+	v := reflect.Indirect(reflect.ValueOf(ctx))
+	for v.Kind() == reflect.Struct && v.NumField() > 0 {
+		if v = v.Field(0); v.Type() == reflect.TypeFor[context.Context]() && v.CanInterface() {
+			parent, _ := reflect.TypeAssert[context.Context](v)
+			return parent
+		}
+	}
+	return nil
 }
 
 func (t *runTracer) extract(ctx context.Context, header carrier) context.Context {

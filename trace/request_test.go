@@ -133,7 +133,7 @@ func serveWithBase(base context.Context, t *testing.T, h http.Handler) string {
 }
 
 func TestAStartUpSpanInTheBaseContextIsNoParent(t *testing.T) {
-	for _, state := range []string{"ended", "running", "an earlier run's"} {
+	for _, state := range []string{"ended", "running", "running under another", "an earlier run's"} {
 		t.Run(state, func(t *testing.T) {
 			everyWay(t, func(t *testing.T, s *service) {
 				base, startUp := s.provider.Tracer("main").Start(t.Context(), "start-up")
@@ -141,13 +141,16 @@ func TestAStartUpSpanInTheBaseContextIsNoParent(t *testing.T) {
 				switch state {
 				case "ended":
 					startUp.End()
+				case "running under another":
+					base, startUp = s.provider.Tracer("main").Start(base, "listen")
+					defer startUp.End()
 				case "an earlier run's":
 					s.run(t, lifecycle.On(page, "keep", func(ctx context.Context) error { base = context.WithoutCancel(ctx); return nil }))
 					base = oteltrace.ContextWithSpan(t.Context(), oteltrace.SpanFromContext(base))
 				}
 				address := serveWithBase(base, t, httpline.Wrap(s.app(t), products(500))) + "/products/1"
 				traces := map[lifecycle.TraceID]bool{lifecycle.TraceID(oteltrace.SpanContextFromContext(base).TraceID()): true}
-				for _, caller := range []string{sampledCaller, "", ""} {
+				for _, caller := range []string{"", sampledCaller, ""} {
 					testkit.Get(t, address, "traceparent", caller)
 					traces[s.records.Next(t).Trace.ID] = true
 				}
@@ -160,6 +163,52 @@ func TestAStartUpSpanInTheBaseContextIsNoParent(t *testing.T) {
 	}
 }
 
+func TestServersWithStartUpSpansOfTheirOwnShareARunner(t *testing.T) {
+	everyWay(t, func(t *testing.T, s *service) {
+		wrapped := httpline.Wrap(s.app(t), products(500))
+		var addresses []string
+		for range 2 {
+			base, startUp := s.provider.Tracer("main").Start(t.Context(), "start-up")
+			defer startUp.End()
+			addresses = append(addresses, serveWithBase(base, t, http.TimeoutHandler(wrapped, time.Minute, "")))
+		}
+		for i := range 4 {
+			testkit.Get(t, addresses[i%2]+"/products/1")
+			s.records.Next(t)
+		}
+		assert.Len(t, s.spans(t).Named("GET /products/{id}"), 4)
+	})
+}
+
+func TestAStartUpSpanBehindADetachedContextIsKnownWhenItComesAgain(t *testing.T) {
+	everyWay(t, func(t *testing.T, s *service) {
+		wrapped := httpline.Wrap(s.app(t), products(500))
+		base, startUp := s.provider.Tracer("main").Start(t.Context(), "start-up")
+		defer startUp.End()
+		address := serveWithBase(base, t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			wrapped.ServeHTTP(w, r.WithContext(context.WithoutCancel(r.Context())))
+		}))
+		for range 3 {
+			testkit.Get(t, address+"/products/1")
+			s.records.Next(t)
+		}
+		assert.Len(t, s.spans(t).Named("GET /products/{id}"), 2)
+	})
+}
+
+func TestMiddlewareThatTriesTwiceKeepsBothRunsUnderItsSpan(t *testing.T) {
+	everyWay(t, func(t *testing.T, s *service) {
+		wrapped := httpline.Wrap(s.app(t), products(500))
+		testkit.Get(t, serveWithBase(t.Context(), t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			ctx, span := s.provider.Tracer("middleware").Start(r.Context(), "server", oteltrace.WithSpanKind(oteltrace.SpanKindServer))
+			defer span.End()
+			wrapped.ServeHTTP(httptest.NewRecorder(), r.WithContext(ctx))
+			wrapped.ServeHTTP(w, r.WithContext(ctx))
+		}))+"/products/1")
+		assert.Equal(t, s.records.Next(t).Trace.ID, s.records.Next(t).Trace.ID)
+	})
+}
+
 func TestAnotherServerSpanIsNotRepeated(t *testing.T) {
 	everyWay(t, func(t *testing.T, s *service) {
 		wrapped, parents := httpline.Wrap(s.app(t), products(500)), make(chan string, 3)
@@ -170,7 +219,7 @@ func TestAnotherServerSpanIsNotRepeated(t *testing.T) {
 			wrapped.ServeHTTP(w, r.WithContext(ctx))
 		}))
 		// The middleware does not trust its callers, and so neither does the line.
-		for _, caller := range []string{"", sampledCaller, sampledCaller} {
+		for _, caller := range []string{sampledCaller, "", sampledCaller} {
 			testkit.Get(t, address+"/products/1", "traceparent", caller)
 			id := s.records.Next(t).Trace.ID.String()
 			line := s.spans(t).Of(id).One(t, "customer")
