@@ -20,7 +20,6 @@ type config struct {
 	viewer     []viewer.Option
 	stacks     []stacks.Option
 	noStacks   bool
-	onStart    []func(*Service)
 	noListener bool
 	// serviceAddr is where ListenAndServe is about to listen.
 	serviceAddr string
@@ -76,13 +75,3 @@ func WithoutStacks() Option { return func(c *config) { c.noStacks = true } }
 // WithoutListener opens no second listener. [Service.Handler] still has the
 // series, the probes and the viewer.
 func WithoutListener() Option { return func(c *config) { c.noListener = true } }
-
-// OnStart calls fn with the service once that is set up, before any line runs. It
-// is how a user of [ListenAndServe] gets at [Service.Handler] or [Service.Telemetry].
-func OnStart(fn func(*Service)) Option {
-	return func(c *config) {
-		if fn != nil {
-			c.onStart = append(c.onStart, fn)
-		}
-	}
-}

@@ -124,9 +124,6 @@ func start(ctx context.Context, cfg *config) (_ *Service, err error) {
 		}
 	}
 	private.Of(s.telemetry).InstallProvider()
-	for _, fn := range cfg.onStart {
-		fn(s)
-	}
 	return s, nil
 }
 

@@ -98,7 +98,6 @@ func TestListenAndServeFromInitToTheLastExport(t *testing.T) {
 			stageline.ExporterOptions(exporters.ServiceName("accounts")),
 			stageline.WrapOptions(httpline.ServerTiming(testkit.Everyone)),
 			stageline.ServeOptions(httpline.Listener(l)),
-			stageline.OnStart(func(s *stageline.Service) { mux.Handle("/readyz", s.Handler()) }),
 		)
 	}()
 	<-opening
@@ -111,7 +110,6 @@ func TestListenAndServeFromInitToTheLastExport(t *testing.T) {
 	assert.Equal(t, "user 7", page.Body)
 	assert.NotEmpty(t, page.Header.Get("Server-Timing"))
 	assert.Equal(t, http.StatusOK, testkit.Get(t, second+"/readyz").Status)
-	assert.Equal(t, "ok\n", testkit.Get(t, url+"/readyz").Body)
 	assert.Equal(t, http.StatusNotFound, testkit.Get(t, url+"/metrics").Status)
 	assert.Equal(t, 1, testkit.Scrape(t, second+"/metrics").Count(requests, "http_route=/users/{id}"))
 	assert.Contains(t, testkit.Get(t, second).Body, "<title>stageline viewer", "the root leads to the viewer")

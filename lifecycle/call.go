@@ -14,7 +14,7 @@ import (
 
 // Call is a run as the transport that serves it sees it. A transport calls
 // [Runner.Begin], then [Call.Do], and in every case [Call.End], best with defer.
-// Those belong to one goroutine. Commit, Stream and Interrupt may be called from any.
+// Those belong to one goroutine. Commit and Stream may be called from any.
 //
 // A Call is never pooled: a goroutine that outlives its request keeps this one,
 // and cannot meet another.
@@ -157,8 +157,8 @@ func (call *Call) elapsed() time.Duration { return time.Since(call.start) }
 // of generate_page, unless a command has failed or answered. handler is nil
 // exactly when [Request.Handler] is not set.
 //
-// The handler's context is a child of the caller's, and also ends on [Run.Abort],
-// [Call.Interrupt] and [Call.End]. Its error is the run's failure, unless it is
+// The handler's context is a child of the caller's, and also ends on [Run.Abort]
+// and [Call.End]. Its error is the run's failure, unless it is
 // [context.Canceled]: that says that the caller has left, and is only recorded.
 // Its panic is recorded and goes on upward.
 func (call *Call) Do(handler func(context.Context) error) error {
@@ -207,16 +207,6 @@ func (call *Call) Stream(on bool) {
 		call.cut = call.answering.command.markProgress(call.elapsed())
 	default:
 		call.cut = mark{at: call.elapsed()}
-	}
-}
-
-// Interrupt ends the handler's context with cause, and fails nothing. It is for
-// asking a stream to end.
-func (call *Call) Interrupt(cause error) {
-	call.mu.Lock()
-	defer call.mu.Unlock()
-	if call.endAnswer != nil {
-		call.endAnswer(cause)
 	}
 }
 

@@ -132,10 +132,10 @@ func TestWhatATransportReports(t *testing.T) {
 		assert.Equal(t, want, rec.Outcome)
 		assert.Equal(t, "handler", asError(t, rec.Err).Command)
 
-		call, beginErr := testkit.App(t).Begin(t.Context(), lifecycle.LineCustomer, &lifecycle.Request{Route: "early"})
+		call, beginErr := testkit.App(t).Begin(t.Context(), lifecycle.LineCustomer, &lifecycle.Request{Route: "early", Handler: true})
 		require.NoError(t, beginErr)
-		require.NoError(t, call.Do(nil))
-		require.ErrorIs(t, call.EndAndWait(lifecycle.Result{Route: "late", Err: err, ServerFault: true}), err)
+		assert.Equal(t, want.Failed(), call.Do(testkit.Fail(err)) != nil)
+		require.ErrorIs(t, call.EndAndWait(lifecycle.Result{Route: "late", ServerFault: true}), err)
 		final := call.Record()
 		assert.Equal(t, fmt.Sprint(want, " late true"), fmt.Sprint(final.Outcome, " ", final.Route, " ", final.ServerFault))
 	}

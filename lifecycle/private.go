@@ -86,3 +86,13 @@ func (*privateRunner) StepAround(ctx context.Context, name string, fn func(ctx c
 		return nil
 	})
 }
+
+// Interrupt ends the context of the call's handler with cause, and fails nothing.
+// It is how a shutdown asks a stream to end.
+func (*privateRunner) Interrupt(call *Call, cause error) {
+	call.mu.Lock()
+	defer call.mu.Unlock()
+	if call.endAnswer != nil {
+		call.endAnswer(cause)
+	}
+}

@@ -70,9 +70,6 @@ type Responder interface {
 type Result struct {
 	// Route replaces the request's, where it is known only now.
 	Route string
-	// Err is a failure outside any command and the handler, as in writing an error
-	// page. It becomes the run's, unless that has failed already.
-	Err error
 	// ServerFault becomes the record's, and marks the line's span as an error.
 	ServerFault bool
 	// Attrs go on the line's span.

@@ -150,9 +150,6 @@ func (call *Call) endStage(i int, commands []invocation) {
 func (call *Call) endLine(result *Result) {
 	call.ended = true
 	call.commandCtx.detach()
-	if result.Err != nil {
-		call.answerFailed(&Error{Line: call.line.name}, result.Err)
-	}
 	if call.request != nil && (call.answer.command == nil || call.failed() != nil) {
 		call.clock = call.elapsed() // the transport has answered by itself, after the last stage
 	}

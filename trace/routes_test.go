@@ -175,7 +175,7 @@ func (s *script) run() func(lifecycle.Observer, string) {
 	req.Handler, req.Public = true, rapid.IntRange(0, 3).Draw(s.T, "public") == 0
 	result := lifecycle.Result{Route: rapid.SampledFrom([]string{"", "/a/{id}"}).Draw(s.T, "route"), ServerFault: rapid.Bool().Draw(s.T, "fault")}
 	if rapid.Bool().Draw(s.T, "result") {
-		result.Attrs, result.Err = []slog.Attr{slog.Int("n", 2)}, s.failure()
+		result.Attrs = []slog.Attr{slog.Int("n", 2)}
 	}
 	handler, called, random := s.command(), rapid.Bool().Draw(s.T, "called"), rapid.SampledFrom([]int{0, 2}).Draw(s.T, "flags")
 

@@ -1,31 +1,23 @@
 package release_test
 
 import (
-	"context"
 	"flag"
 	"fmt"
 	"go/ast"
 	"go/parser"
 	"go/token"
 	"go/types"
-	"io"
 	"io/fs"
-	"net/http"
-	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/stageline/stageline/exporters"
 	"github.com/stageline/stageline/internal/testkit"
-	"github.com/stageline/stageline/lifecycle"
-	"github.com/stageline/stageline/lifecycle/httpline"
 )
 
 var update = flag.Bool("update", false, "add new names to docs/surface.txt; it never removes one")
@@ -161,52 +153,4 @@ func typesOf(list *ast.FieldList, before, after string) string {
 		all = append(all, slices.Repeat([]string{types.ExprString(field.Type)}, max(1, len(field.Names)))...)
 	}
 	return before + strings.Join(all, ", ") + after
-}
-
-// telemetry lists the names that a real request leaves behind.
-func telemetry(t *testing.T) (lines []string) {
-	testkit.CaptureLog(t)
-	collector := testkit.NewCollector(t)
-	testkit.CleanEnv(t, "OTEL_EXPORTER_OTLP_ENDPOINT", collector.HTTP)
-	tel, err := exporters.Setup(t.Context(), exporters.WithoutGlobals())
-	require.NoError(t, err)
-	app := testkit.App(t, lifecycle.Observe(tel), lifecycle.Define("{line}", "{stage}"), lifecycle.Budget("{stage}", time.Nanosecond),
-		lifecycle.Module("{module}", lifecycle.On("{stage}", "{command}", func(ctx context.Context) error {
-			for range 1001 {
-				_ = lifecycle.Step(ctx, "{step}", testkit.Nothing)
-			}
-			return io.EOF
-		}, lifecycle.Optional())))
-	h := httpline.Wrap(app, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { httpline.SetRoute(r.Context(), "/{route}") }),
-		httpline.ServerTiming(testkit.Everyone), httpline.ChooseLine(func(*http.Request) lifecycle.Line { return "{line}" }))
-	require.NoError(t, app.Run(t.Context(), "{line}"))
-	for _, method := range []string{http.MethodGet, "BREW"} {
-		w, r := httptest.NewRecorder(), httptest.NewRequest(method, "http://shop.example:80/", nil)
-		r.Header.Set("User-Agent", "test")
-		h.ServeHTTP(w, r)
-		for _, name := range testkit.ServerTiming(t, w.Header()).Names() {
-			// Which commands and steps fit into the header depends on their times.
-			if !strings.Contains(name, ".") {
-				lines = append(lines, "server-timing "+strings.NewReplacer("%7B", "{", "%7D", "}").Replace(name))
-			}
-		}
-	}
-	require.NoError(t, tel.Shutdown(t.Context()))
-
-	for _, span := range collector.Spans() {
-		lines = append(lines, fmt.Sprint("span ", span.Name, ", ", span.Kind))
-		for key := range span.Attrs {
-			lines = append(lines, "attribute "+key)
-		}
-	}
-	for _, family := range testkit.Gather(t, tel.Registry()) {
-		var labels []string
-		for _, label := range family.GetMetric()[0].GetLabel() {
-			labels = append(labels, label.GetName())
-		}
-		if strings.HasPrefix(family.GetName(), "lifecycle_") {
-			lines = append(lines, fmt.Sprintf("series %s{%s}, %s", family.GetName(), strings.Join(labels, ","), family.GetType()))
-		}
-	}
-	return lines
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"net/http"
 	"strings"
+
+	"github.com/stageline/stageline/internal/private"
 )
 
 // streaming says whether a response is a stream, and who has decided that.
@@ -71,7 +73,7 @@ func (x *exchange) flushed() {
 		x.beginStream()
 	}
 	// A flushed response may never end unless a shutdown tells it to.
-	x.stopTelling = tellAtShutdown(x, x.writer.Header(), x.call.Interrupt)
+	x.stopTelling = tellAtShutdown(x, x.writer.Header(), func(cause error) { private.Of(x.wrapper.runner).Interrupt(x.call, cause) })
 }
 
 // keepHead keeps the body's first bytes, after the white space that templates begin with.
