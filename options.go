@@ -51,7 +51,7 @@ func WrapOptions(opts ...httpline.Option) Option {
 }
 
 // ServeOptions are passed on to [httpline.Serve] by [ListenAndServe]. [Start]
-// serves nothing, and has no use for them.
+// serves nothing, and returns an error for them.
 func ServeOptions(opts ...httpline.ServeOption) Option {
 	return func(c *config) { c.serve = append(c.serve, opts...) }
 }

@@ -87,7 +87,11 @@ type Service struct {
 // [Service.Runner] or [httpline.Serve], and /readyz passes once it has succeeded.
 // If it has none, /readyz passes at once.
 func Start(ctx context.Context, opts ...Option) (*Service, error) {
-	s, err := start(ctx, configure(opts))
+	cfg := configure(opts)
+	if len(cfg.serve) > 0 {
+		return nil, errors.New("stageline: Start serves nothing, so ServeOptions would have no effect; give those options to httpline.Serve")
+	}
+	s, err := start(ctx, cfg)
 	if err != nil {
 		return nil, err
 	}

@@ -267,3 +267,8 @@ func TestANilHandlerIsTheDefaultMuxWithoutOurDependenciesPages(t *testing.T) {
 func init() {
 	http.HandleFunc("own.test/debug/{page}", func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, "page "+r.PathValue("page")) })
 }
+
+func TestStartRefusesOptionsThatItWouldIgnore(t *testing.T) {
+	_, err := stageline.Start(t.Context(), stageline.ServeOptions(httpline.ShutdownDelay(1)))
+	require.ErrorContains(t, err, "give those options to httpline.Serve")
+}

@@ -8,13 +8,13 @@ import (
 	"sync"
 )
 
-// Routes marks an inner mux, so that its patterns become the request's route even
+// Routes marks a mux, so that its patterns become the request's route even
 // under http.StripPrefix, or behind middleware that copies the request. They are
 // joined to the patterns of the mounts around it: "/users/{id}" under "/v1/" is
 // "/v1/users/{id}". Outside [Wrap] it does nothing. It panics if mux is nil.
 //
-// A stripped prefix that no pattern explains is used as it is. From the fifth
-// different one on, each of its segments is "{prefix}".
+// A stripped prefix that is in no mount's pattern goes into the route as it is. From
+// the fifth different one on, each of its segments is "{prefix}".
 func Routes(mux http.Handler) http.Handler {
 	if mux == nil {
 		panic("stageline: httpline.Routes needs a mux, and got nil")

@@ -49,7 +49,11 @@ func (x *exchange) finalRoute() string {
 
 	r := x.original
 	pattern := r.Pattern
-	mux, isMux := x.wrapper.next.(*http.ServeMux)
+	next := x.wrapper.next
+	if m, ok := next.(*marked); ok {
+		next = m.mux
+	}
+	mux, isMux := next.(*http.ServeMux)
 	switch {
 	case x.handled:
 	case isMux: // it never saw the request, yet the failure belongs to a route
@@ -106,6 +110,6 @@ func (c *routeCheck) observe(route, path string) {
 	c.mu.Unlock()
 	if warn {
 		slog.Warn(`stageline: every request so far has the route "/" or none, so slow routes cannot be told apart; ` +
-			"put httpline.Routes around each inner ServeMux, or call httpline.SetRoute from another router")
+			"put httpline.Routes around each ServeMux that lies behind middleware or StripPrefix, or call httpline.SetRoute from another router")
 	}
 }

@@ -35,6 +35,7 @@ func TestRoutes(t *testing.T) {
 	h := httpline.Wrap(app, mux)
 	assert.Equal(t, "/u/{id}", route(h, "/u/1"))
 	assert.Equal(t, "/u/{id}", route(h, "/u/fail"), "though the router never ran")
+	assert.Equal(t, "/u/{id}", route(httpline.Wrap(app, httpline.Routes(mux)), "/u/fail"))
 	assert.Empty(t, route(h, "/unknown"))
 	assert.Empty(t, route(httpline.Wrap(app, copying(mux)), "/u/1"))
 	assert.Equal(t, "/u/{id}", route(httpline.Wrap(app, copying(httpline.Wrap(app, mux))), "/u/1"))

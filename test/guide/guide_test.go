@@ -31,6 +31,8 @@ var mux, api = http.NewServeMux(), http.NewServeMux()
 
 func requireLogin(next http.Handler) http.Handler { return next }
 
+func withRequestID(next http.Handler) http.Handler { return next }
+
 func lookUp(session string) string { return "the owner of " + session }
 
 func Example_budgets() {
@@ -44,7 +46,8 @@ func Example_budgets() {
 
 func Example_middleware() {
 	mux.Handle("/v1/", http.StripPrefix("/v1", requireLogin(httpline.Routes(api))))
-	handler := httpline.Timed("auth", requireLogin)(mux)
+	handler := withRequestID(httpline.Routes(mux))
+	handler = httpline.Timed("auth", requireLogin)(handler)
 	log.Print(stageline.ListenAndServe("127.0.0.1:8080", handler))
 }
 
@@ -87,7 +90,11 @@ func Example_commands() {
 	user := lifecycle.NewToken[string]("user")
 
 	login := lifecycle.On(lifecycle.StageResolveUserDeps, "login", func(ctx context.Context) error {
-		cookie, err := httpline.Request(ctx).Cookie("session")
+		r := httpline.Request(ctx)
+		if r.URL.Path == "/login" {
+			return nil
+		}
+		cookie, err := r.Cookie("session")
 		if err != nil {
 			return httpline.Deny(http.RedirectHandler("/login", http.StatusSeeOther))
 		}
@@ -97,8 +104,7 @@ func Example_commands() {
 		name, _ := user.Get(r.Context())
 		_, _ = fmt.Fprintln(w, "hello,", name)
 	})
-	open := httpline.Skip(func(r *http.Request) bool { return r.URL.Path == "/login" })
 
-	err := stageline.ListenAndServe("127.0.0.1:8080", mux, stageline.Modules(login), stageline.WrapOptions(open))
+	err := stageline.ListenAndServe("127.0.0.1:8080", mux, stageline.Modules(login))
 	log.Print(err)
 }
