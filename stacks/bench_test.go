@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -36,14 +37,17 @@ func BenchmarkQuickRequest(b *testing.B) {
 // BenchmarkSampling keeps slow requests in flight for a minute, and reports what
 // sampling took after its burst, in percent of one core. own-% is what the sampler
 // counted. process-% is the CPU time of the whole process, the garbage collector
-// included, beyond that of the same load without a sampler. Use -benchtime 1x.
+// included, beyond that of the same load without a sampler. named-% is the share of
+// slow requests that got a cause. Use -benchtime 1x.
 func BenchmarkSampling(b *testing.B) {
 	const period, burst = time.Minute, 200 * time.Millisecond
 	percent := func(cpu time.Duration) float64 { return 100 * max(cpu-burst, 0).Seconds() / period.Seconds() }
 	for _, c := range []struct {
 		goroutines, requests int
 		each                 time.Duration
-	}{{10_000, 100, 2 * time.Second}, {10_000, 10_000, 20 * time.Second}, {100_000, 100, 2 * time.Second}} {
+	}{
+		{100, 100, 2 * time.Second}, {10_000, 100, 2 * time.Second}, {10_000, 10_000, 20 * time.Second}, {100_000, 100, 2 * time.Second},
+	} {
 		b.Run(fmt.Sprintf("goroutines=%d/requests=%d", c.goroutines, c.requests), func(b *testing.B) {
 			log := testkit.CaptureLog(b)
 			var idle sync.WaitGroup
@@ -56,12 +60,21 @@ func BenchmarkSampling(b *testing.B) {
 			for b.Loop() {
 				bare, _ := benchRunner(b, false)
 				without := keepBusy(b, bare, c.requests, c.each, period)
-				runner, registry := benchRunner(b, true)
+				var slowRuns, named atomic.Int64
+				runner, registry := benchRunner(b, true, lifecycle.ObserverFunc(func(rec *lifecycle.Record) {
+					if rec.Cause != nil {
+						slowRuns.Add(1)
+					}
+					if rec.Cause != nil && rec.Cause.Kind != lifecycle.CauseUnknown {
+						named.Add(1)
+					}
+				}))
 				with := keepBusy(b, runner, c.requests, c.each, period)
 
 				series := testkit.Gather(b, registry)
 				b.ReportMetric(percent(time.Duration(series.Value("lifecycle_stack_cpu_seconds_total")*float64(time.Second))), "own-%")
 				b.ReportMetric(percent(with-without), "process-%")
+				b.ReportMetric(100*float64(named.Load())/float64(slowRuns.Load()), "named-%")
 				b.ReportMetric(series.Value("lifecycle_stack_profiles_total"), "profiles")
 				b.ReportMetric(series.Value("lifecycle_stack_profiles_skipped_total"), "skipped")
 				b.ReportMetric(float64(len(log.Lines())), "warnings")
@@ -95,7 +108,7 @@ func processTime(b *testing.B) time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-func benchRunner(b *testing.B, sampled bool) (*lifecycle.Runner, *prometheus.Registry) {
+func benchRunner(b *testing.B, sampled bool, observers ...lifecycle.Observer) (*lifecycle.Runner, *prometheus.Registry) {
 	if !sampled {
 		return testkit.App(b), nil
 	}
@@ -103,5 +116,5 @@ func benchRunner(b *testing.B, sampled bool) (*lifecycle.Runner, *prometheus.Reg
 	sampler, err := stacks.New(stacks.Registry(registry))
 	require.NoError(b, err)
 	b.Cleanup(sampler.Shutdown)
-	return testkit.App(b, lifecycle.Observe(sampler)), registry
+	return testkit.App(b, lifecycle.Observe(append(observers, sampler)...)), registry
 }

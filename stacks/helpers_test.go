@@ -47,6 +47,7 @@ func newService(t *testing.T, opts ...lifecycle.Option) *service {
 		opts = []lifecycle.Option{lifecycle.Budget(lifecycle.StageGeneratePage, budget)}
 	}
 	s.runner = testkit.App(t, append(opts, collect, lifecycle.Observe(s.sampler, s))...)
+	require.NoError(t, s.runner.Prepare(lifecycle.LineCustomer))
 	return s
 }
 

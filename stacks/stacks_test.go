@@ -43,7 +43,7 @@ func TestLabelsAreAddedToTheProgramsOwnAndRestored(t *testing.T) {
 		lifecycle.On(lifecycle.StageResolvePageDeps, "cart", func(context.Context) error { inCommand = goroutineLabels(t); return nil })))
 	pprof.Do(t.Context(), pprof.Labels("tenant", "a"), func(ctx context.Context) {
 		s.serveCall(ctx, func(context.Context, *lifecycle.Call) { inHandler = goroutineLabels(t) })
-		assert.Equal(t, `{"tenant":"a"}`, goroutineLabels(t))
+		assert.JSONEq(t, `{"tenant":"a"}`, goroutineLabels(t))
 	})
 	id := hex.EncodeToString(s.records.Next(t).Trace.SpanID[:])
 	assert.Equal(t, `{"lifecycle_command":"shop/cart", "lifecycle_stage":"resolve_page_deps", "span_id":"`+id+`", "tenant":"a"}`, inCommand)

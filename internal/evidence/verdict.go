@@ -123,9 +123,8 @@ func (l *Log) Latest() Finding {
 	if len(samples) == 0 {
 		return Finding{}
 	}
-	line := newTimeline(samples)
-	last := len(line) - 1
-	now := line[last:]
+	last := len(samples) - 1
+	now := newTimeline(samples[last:])
 	found := now.common()
 	if found.Frame.Function == "" {
 		return Finding{}
@@ -137,10 +136,15 @@ func (l *Log) Latest() Finding {
 		found.Kind, same = now[0].Own.Kind, inFunction(found.Frame.Function)
 	}
 	first := last
-	for first > 0 && line[first-1].share(same) > 0.5 {
-		first--
+	for ; first > 0; first-- {
+		// Every scrape asks this of every stuck run, and most of those have not moved.
+		before := samples[first-1 : first]
+		unmoved := before[0].Own == samples[first].Own && len(before[0].Children) == 0
+		if !unmoved && newTimeline(before)[0].share(same) <= 0.5 {
+			break
+		}
 	}
-	found.Duration = line[last].Age - line[first].Age
+	found.Duration = samples[last].Age - samples[first].Age
 	return found
 }
 
