@@ -32,7 +32,7 @@ const (
 	CauseSystem CauseKind = "system"
 	// CauseCPU is running, or waiting for a processor.
 	CauseCPU CauseKind = "cpu"
-	// CauseStep is the own time of a [Step], in a run whose stacks were not sampled.
+	// CauseStep is the own time of a [Step], where stacks name nothing.
 	CauseStep CauseKind = "step"
 	// CauseUnknown means that the evidence covers too little of the time.
 	CauseUnknown CauseKind = "unknown"
@@ -46,14 +46,18 @@ type Cause struct {
 	Name, Reason string
 	// Duration is the time that the cause accounts for.
 	Duration time.Duration
-	// Count is the number of calls, and zero for the other kinds.
+	// Count is the number of calls, and zero for the other kinds. Where the record
+	// has DroppedSpans, there may have been more.
 	Count int
 	// Stage and Command lead to the blamed command, as in [StepRecord].
 	Stage, Command int
-	// Frame is the line of code to look at, and zero where none is known.
+	// Frame is the line of code to look at, and zero where none is known. An unknown
+	// cause has one if a function holds the time, but no one kind of work.
 	Frame Frame
 	// Stack is a sample that passes through Frame, with the innermost call first.
 	Stack []Frame
+
+	moreCalls bool // whether calls may have gone uncounted
 }
 
 // Frame is a line of code.
@@ -81,6 +85,9 @@ func (c *Cause) String() string {
 	case CauseCall:
 		return fmt.Sprintf("%s waiting for %s%s", took, c.Name, where)
 	case CauseRepeatedCall:
+		if c.moreCalls {
+			return fmt.Sprintf("%s waiting for at least %d calls of %s%s", took, c.Count, c.Name, where)
+		}
 		return fmt.Sprintf("%s waiting for %d calls of %s%s", took, c.Count, c.Name, where)
 	case CauseStep:
 		return fmt.Sprintf("%s in step %s", took, c.Name)

@@ -61,10 +61,7 @@ func (inv *invocation) callCause(samples *evidence.Log) *Cause {
 		if 2*took < inv.record.Duration || best != nil && took <= best.Duration {
 			return
 		}
-		found, waited := samples.Call(func(at time.Duration) bool {
-			return slices.ContainsFunc(periods, func(p period) bool { return p.begin <= at && at < p.end })
-		})
-		if waited {
+		if found, waited := samples.Call(during(periods)); waited {
 			best = causeOf(found)
 			best.Kind, best.Name, best.Duration, best.Count = kind, name, took, len(periods)
 		}
@@ -82,7 +79,44 @@ func (inv *invocation) callCause(samples *evidence.Log) *Cause {
 			consider(CauseRepeatedCall, g.name, g.periods)
 		}
 	}
+	if inv.at.call.rec.DroppedSpans == 0 {
+		return best
+	}
+	if loop := inv.loopPastLimit(calls.list, samples); loop != nil && (best == nil || best.Name == loop.Name) {
+		best = loop
+	}
+	if best != nil {
+		best.moreCalls = true
+	}
 	return best
+}
+
+// loopPastLimit finds a repeated call that went on after the record was full. The
+// recorded calls say what was called, and the stacks that the same path through the
+// code held the command's time.
+func (inv *invocation) loopPastLimit(calls []*group, samples *evidence.Log) *Cause {
+	whole := samples.Verdict(inv.record.Duration)
+	if whole.Kind != evidence.Database && whole.Kind != evidence.Network {
+		return nil
+	}
+	for _, g := range calls {
+		loop := period{g.periods[0].begin, g.periods[len(g.periods)-1].end}
+		if len(g.periods) < minRepeats || 2*covered(g.periods, loop) < loop.end-loop.begin {
+			continue
+		}
+		if found, _ := samples.Call(during(g.periods)); slices.Equal(found.Callers(), whole.Callers()) {
+			cause := causeOf(whole)
+			cause.Kind, cause.Name, cause.Count = CauseRepeatedCall, g.name, len(g.periods)
+			return cause
+		}
+	}
+	return nil
+}
+
+func during(periods []period) func(at time.Duration) bool {
+	return func(at time.Duration) bool {
+		return slices.ContainsFunc(periods, func(p period) bool { return p.begin <= at && at < p.end })
+	}
 }
 
 // insideItsLike reports a call that two layers of instrumentation have both reported.

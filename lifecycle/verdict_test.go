@@ -3,6 +3,7 @@ package lifecycle_test
 import (
 	"context"
 	"fmt"
+	"net"
 	"path"
 	"sync"
 	"testing"
@@ -165,5 +166,33 @@ func TestStacksGiveACallItsLineAndBeatAStep(t *testing.T) {
 
 		cause = causeOfHandler(t, func(ctx context.Context, _ *lifecycle.Call) { inStep(ctx, "load", sleeps(30*time.Second)) }, sampler)
 		assert.Equal(t, lifecycle.CauseSleep, cause.Kind)
+	})
+}
+
+// query looks to the sampler like a wait for the network.
+func query(ctx context.Context, name string, d time.Duration) {
+	inSpan(ctx, name, oteltrace.SpanKindClient, func(context.Context) {
+		conn, _ := net.Pipe()
+		_ = conn.SetDeadline(time.Now().Add(d))
+		_, _ = conn.Read(make([]byte, 1))
+	})
+}
+
+func TestALoopThatOutlastsTheRecordIsStillARepeatedCall(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sampler, err := stacks.New()
+		require.NoError(t, err)
+		defer sampler.Shutdown()
+
+		cause := causeOfHandler(t, func(ctx context.Context, _ *lifecycle.Call) {
+			times(5000, func() { query(ctx, "users", 7*time.Millisecond) })
+		}, sampler)
+		assert.Contains(t, cause.String(), "35.0 s waiting for at least 1000 calls of users in ")
+
+		cause = causeOfHandler(t, func(ctx context.Context, _ *lifecycle.Call) {
+			times(1000, func() { query(ctx, "users", 7*time.Millisecond) })
+			query(ctx, "report", time.Minute)
+		}, sampler)
+		assert.Equal(t, lifecycle.CauseNetwork, cause.Kind, "the slow call was not recorded, and the loop is not to blame")
 	})
 }

@@ -34,14 +34,15 @@ func BenchmarkQuickRequest(b *testing.B) {
 	}
 }
 
-// BenchmarkSampling keeps slow requests in flight for a minute, and reports what
-// sampling took after its burst, in percent of one core. own-% is what the sampler
-// counted. process-% is the CPU time of the whole process, the garbage collector
-// included, beyond that of the same load without a sampler. named-% is the share of
-// slow requests that got a cause. Use -benchtime 1x.
+// The burst is spent during warmUp, and period is what is measured.
+const warmUp, period = 10 * time.Second, time.Minute
+
+// BenchmarkSampling keeps slow requests in flight, and reports what sampling takes
+// after its burst, in percent of one core. own-% is what the sampler counted.
+// process-% is the CPU time of the whole process, the garbage collector included,
+// beyond that of the same load without a sampler. named-% is the share of the
+// requests that got a cause. Use -benchtime 1x.
 func BenchmarkSampling(b *testing.B) {
-	const period, burst = time.Minute, 200 * time.Millisecond
-	percent := func(cpu time.Duration) float64 { return 100 * max(cpu-burst, 0).Seconds() / period.Seconds() }
 	for _, c := range []struct {
 		goroutines, requests int
 		each                 time.Duration
@@ -58,25 +59,11 @@ func BenchmarkSampling(b *testing.B) {
 				idle.Go(func() { <-done })
 			}
 			for b.Loop() {
-				bare, _ := benchRunner(b, false)
-				without := keepBusy(b, bare, c.requests, c.each, period)
-				var slowRuns, named atomic.Int64
-				runner, registry := benchRunner(b, true, lifecycle.ObserverFunc(func(rec *lifecycle.Record) {
-					if rec.Cause != nil {
-						slowRuns.Add(1)
-					}
-					if rec.Cause != nil && rec.Cause.Kind != lifecycle.CauseUnknown {
-						named.Add(1)
-					}
-				}))
-				with := keepBusy(b, runner, c.requests, c.each, period)
-
-				series := testkit.Gather(b, registry)
-				b.ReportMetric(percent(time.Duration(series.Value("lifecycle_stack_cpu_seconds_total")*float64(time.Second))), "own-%")
-				b.ReportMetric(percent(with-without), "process-%")
-				b.ReportMetric(100*float64(named.Load())/float64(slowRuns.Load()), "named-%")
-				b.ReportMetric(series.Value("lifecycle_stack_profiles_total"), "profiles")
-				b.ReportMetric(series.Value("lifecycle_stack_profiles_skipped_total"), "skipped")
+				without, with := underLoad(b, false, c.requests, c.each), underLoad(b, true, c.requests, c.each)
+				b.ReportMetric(100*with.own/period.Seconds(), "own-%")
+				b.ReportMetric(100*(with.process-without.process)/period.Seconds(), "process-%")
+				b.ReportMetric(100*with.named/with.slow, "named-%")
+				b.ReportMetric(with.profiles, "profiles")
 				b.ReportMetric(float64(len(log.Lines())), "warnings")
 				b.ReportMetric(0, "ns/op")
 			}
@@ -84,12 +71,28 @@ func BenchmarkSampling(b *testing.B) {
 	}
 }
 
-// keepBusy has so many requests in flight throughout period, and returns the CPU
-// time of the process.
-func keepBusy(b *testing.B, runner *lifecycle.Runner, requests int, each, period time.Duration) time.Duration {
+// totals are seconds of CPU time, and counts.
+type totals struct{ process, own, profiles, slow, named float64 }
+
+// underLoad has so many requests in flight, and returns what was added to the totals during period.
+func underLoad(b *testing.B, sampled bool, requests int, each time.Duration) totals {
+	var slow, named atomic.Int64
+	runner, registry := benchRunner(b, sampled, lifecycle.ObserverFunc(func(rec *lifecycle.Record) {
+		if slow.Add(1); rec.Cause != nil && rec.Cause.Kind != lifecycle.CauseUnknown {
+			named.Add(1)
+		}
+	}))
+	read := func() totals {
+		series := testkit.Gather(b, registry)
+		return totals{
+			processTime(b).Seconds(), series.Value("lifecycle_stack_cpu_seconds_total"), series.Value("lifecycle_stack_profiles_total"),
+			float64(slow.Load()), float64(named.Load()),
+		}
+	}
 	runtime.GC()
-	before, end := processTime(b), time.Now().Add(period)
+	end := time.Now().Add(warmUp + period + time.Second)
 	var wg sync.WaitGroup
+	defer wg.Wait()
 	for i := range requests {
 		wg.Go(func() {
 			// The first requests differ in length, so that the later ones do not begin together.
@@ -98,8 +101,11 @@ func keepBusy(b *testing.B, runner *lifecycle.Runner, requests int, each, period
 			}
 		})
 	}
-	wg.Wait()
-	return processTime(b) - before
+	time.Sleep(warmUp)
+	from := read()
+	time.Sleep(period)
+	to := read()
+	return totals{to.process - from.process, to.own - from.own, to.profiles - from.profiles, to.slow - from.slow, to.named - from.named}
 }
 
 func processTime(b *testing.B) time.Duration {
@@ -109,10 +115,10 @@ func processTime(b *testing.B) time.Duration {
 }
 
 func benchRunner(b *testing.B, sampled bool, observers ...lifecycle.Observer) (*lifecycle.Runner, *prometheus.Registry) {
-	if !sampled {
-		return testkit.App(b), nil
-	}
 	registry := prometheus.NewRegistry()
+	if !sampled {
+		return testkit.App(b, lifecycle.Observe(observers...)), registry
+	}
 	sampler, err := stacks.New(stacks.Registry(registry))
 	require.NoError(b, err)
 	b.Cleanup(sampler.Shutdown)

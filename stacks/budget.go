@@ -9,16 +9,16 @@ const (
 	// burst is the CPU time that can be spent at once.
 	burst = 200 * time.Millisecond
 	// timePerCPU is how long it takes to earn one unit of it. The budget is 2% of one
-	// core, and the watchdog gets half: collecting a profile's garbage costs up to as
-	// much again, on other threads.
-	timePerCPU = 100
+	// core, and the watchdog gets two fifths of that: collecting a profile's garbage costs
+	// about as much again, on other threads.
+	timePerCPU = 125
 	// reserve is the part of the burst that only overdue commands may use.
 	reserve = burst / 2
-	// plenty is the number of profiles in hand from which they come at the usual pace.
-	plenty = 16
+	// plenty is the number of profiles beyond the reserve from which they come at the usual pace.
+	plenty = 8
 	// group is the number of profiles that are saved up once the credit has run out.
 	// Samples that are far apart would leave every command with too few.
-	group = 5
+	group = 8
 
 	// These estimate the cost of a profile until one has been measured.
 	baseCost      = time.Millisecond
@@ -82,12 +82,12 @@ func (b *cpuBudget) allows(now time.Time, cost time.Duration, d demand) bool {
 		return b.credit >= cost
 	case b.credit <= 0:
 		return false
-	case b.saving && median(ages) < 2*earnedIn:
+	case b.saving && median(ages) < 4*earnedIn:
 		// Older commands get enough samples even at the pace at which they are earned.
 		return false
 	}
 	// Where there are few profiles, they must be spread over the life of a typical command.
-	return b.credit >= plenty*cost || now.Sub(b.taken) >= min(median(ages)/3, earnedIn)
+	return b.credit >= reserve+plenty*cost || now.Sub(b.taken) >= min(median(ages)/4, earnedIn)
 }
 
 func median(ages []time.Duration) time.Duration {

@@ -22,7 +22,7 @@ func simulate(cost, period time.Duration, d demand) (taken []time.Duration) {
 	return taken
 }
 
-func TestProfilesTakeOnePercentAfterTheBurst(t *testing.T) {
+func TestProfilesKeepToTheirShareAfterTheBurst(t *testing.T) {
 	const period = time.Hour
 	for _, cost := range []time.Duration{2, 9, 11, 60, 120, 199, 201, 1500} {
 		for _, age := range []time.Duration{time.Second, time.Hour} {
@@ -31,11 +31,11 @@ func TestProfilesTakeOnePercentAfterTheBurst(t *testing.T) {
 				taken := simulate(cost, period, demand{overdue: []time.Duration{age}})
 				for i, at := range taken {
 					// What is spent before a profile begins was always there to be spent.
-					if spent := cost * time.Duration(i); spent > 200*time.Millisecond+at/100 {
+					if spent := cost * time.Duration(i); spent > 200*time.Millisecond+at/125 {
 						t.Fatalf("%v were spent in %v", spent, at)
 					}
 				}
-				assert.Greater(t, cost*time.Duration(len(taken)), period/120, "nor is much of the budget left unused")
+				assert.Greater(t, cost*time.Duration(len(taken)), period/150, "nor is much of the budget left unused")
 			})
 		}
 	}
@@ -45,7 +45,7 @@ func TestHalfOfTheBurstIsKeptForOverdueRuns(t *testing.T) {
 	now, cost := time.Now(), 5*time.Millisecond
 	b := newCPUBudget(now)
 	count := func(d demand) (n int) {
-		for ; b.allows(now, cost, d); n++ {
+		for ; b.allows(now, cost, d); n++ { // no profile is recorded, so none is too soon after another
 			b.spend(cost)
 		}
 		return n
@@ -56,22 +56,22 @@ func TestHalfOfTheBurstIsKeptForOverdueRuns(t *testing.T) {
 
 func TestScarceProfilesComeInGroupsThatCanNameACause(t *testing.T) {
 	const life = 800 * time.Millisecond
-	for _, cost := range []time.Duration{2, 4, 15, 60} {
+	for _, cost := range []time.Duration{2, 4, 15, 30} {
 		taken := simulate(cost*time.Millisecond, 10*time.Minute, demand{overdue: []time.Duration{650 * time.Millisecond}})
 		taken = taken[len(taken)/2:]
 		useful := 0
-		for i := 2; i < len(taken); i++ {
-			if span := taken[i] - taken[i-2]; life/3 < span && span < life {
+		for i := 4; i < len(taken); i++ {
+			if span := taken[i] - taken[i-4]; life/2 < span && span < life {
 				useful++
 			}
 		}
-		assert.GreaterOrEqual(t, 4*useful, len(taken), "at %d ms, three samples often cover much of one request", cost)
+		assert.GreaterOrEqual(t, 4*useful, len(taken), "at %d ms, five samples often cover much of one request", cost)
 	}
 }
 
 func TestAProfileThatCostsMoreThanTheBurstIsSavedUpFor(t *testing.T) {
 	taken := simulate(time.Second, 4*time.Minute, demand{overdue: []time.Duration{time.Second}})
-	assert.Equal(t, []time.Duration{80 * time.Second, 180 * time.Second}, taken)
+	assert.Equal(t, []time.Duration{100 * time.Second, 225 * time.Second}, taken)
 	assert.Empty(t, simulate(time.Second, 4*time.Minute, demand{early: []time.Duration{time.Second}}))
 }
 

@@ -3,8 +3,8 @@
 // The result is the record's [lifecycle.Cause].
 //
 // Each command's goroutine gets the profiler labels span_id, lifecycle_stage and
-// lifecycle_command. When a run is past a fifth of its budget, and again each time
-// that it is a quarter older, one goroutine profile samples every run in flight.
+// lifecycle_command. When a run is past a fifth of its budget, and then at growing
+// intervals, one goroutine profile samples every run in flight.
 // Sampling takes at most 2% of one core, after a burst of 200 ms.
 package stacks
 

@@ -90,7 +90,7 @@ func TestOneProfileServesEveryRun(t *testing.T) {
 			})
 		}
 		wg.Wait()
-		assert.LessOrEqual(t, s.count("profiles"), 14.0, "from 2 s to 30 s, by quarters")
+		assert.LessOrEqual(t, s.count("profiles"), 19.0, "from 2 s to 10 s by quarters, and to 30 s by eighths")
 	})
 }
 

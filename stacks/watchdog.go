@@ -118,9 +118,15 @@ func (w *watchdog) running() []watched {
 	return commands
 }
 
-// gap returns the time from a sample at that age to the next: a quarter of the age.
+// gap returns the time from a sample at that age to the next: a quarter of the age,
+// or an eighth once the budget is broken. What follows the last sample is never seen,
+// and a fifth of a run is too much to miss.
 func (c *watched) gap(age time.Duration) time.Duration {
-	return min(max(age/4, c.Budget/20, minGap), maxGap)
+	step := age / 4
+	if c.StageAge >= c.Budget {
+		step = age / 8
+	}
+	return min(max(step, c.Budget/20, minGap), maxGap)
 }
 
 func (c *watched) untilDue() time.Duration {
@@ -171,8 +177,8 @@ func (w *watchdog) sampleOrSkip(now time.Time, commands []watched, due []*watche
 			c.Samples(true).Skip()
 		}
 		w.counters.skipped.Inc()
-		// A burst of two profiles cannot name anything.
-		if cost > burst/2 && len(d.overdue) > 0 {
+		// A burst of three profiles cannot name anything.
+		if cost > burst/3 && len(d.overdue) > 0 {
 			w.warn("stageline: too many goroutines to sample stacks often; most slow requests will have no cause from stacks",
 				"goroutines", goroutines, "cpu_per_sample", cost.Round(time.Millisecond), "sample_every", (cost * timePerCPU).Round(time.Second))
 		}

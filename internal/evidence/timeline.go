@@ -124,12 +124,17 @@ func (line timeline) shares(t test) []float64 {
 
 // proven returns the time that shares can be trusted to have, of a command that
 // took so long. The time between two samples counts only as far as both agree.
-// The first and the last sample reach outward by about one gap. It needs two moments.
+// The time before the first and after the last counts only where all agree, and
+// then for about one gap: a command that has moved once may have moved again unseen.
+// It needs two moments.
 func (line timeline) proven(shares []float64, took time.Duration) time.Duration {
 	last := len(line) - 1
 	var sum float64
 	for i := range last {
 		sum += float64(line[i+1].Age-line[i].Age) * min(shares[i], shares[i+1])
+	}
+	if count, _ := tally(shares); count < len(line) {
+		return time.Duration(sum)
 	}
 	meanGap := (line[last].Age - line[0].Age) / time.Duration(last)
 	lastGap := line[last].Age - line[last-1].Age

@@ -9,10 +9,11 @@ import (
 )
 
 const (
-	// minSamples is the fewest samples that can name anything.
-	minSamples = 3
-	// longStreak is a number of samples in a row that rarely agree by chance.
-	longStreak = 8
+	// minSamples is the fewest samples that can name anything, if none disagrees. Fewer
+	// often agree by chance, where the command goes round a loop.
+	minSamples = 5
+	// minInLoop takes its place once the samples have shown such a loop.
+	minInLoop = 8
 	// maxFrames is the longest stack of a finding.
 	maxFrames = 128
 )
@@ -29,6 +30,14 @@ type Finding struct {
 	Stack []Frame
 }
 
+// Callers returns the stack from Frame outward, or nil if there is no Frame.
+func (f *Finding) Callers() []Frame {
+	if i := slices.Index(f.Stack, f.Frame); i >= 0 {
+		return f.Stack[i:]
+	}
+	return nil
+}
+
 // Verdict returns the function and the kind that hold more than half of the time
 // of a command that took so long.
 func (l *Log) Verdict(took time.Duration) Finding {
@@ -43,12 +52,12 @@ func (l *Log) Verdict(took time.Duration) Finding {
 	}
 	function := line.deepest(func(shares []float64, caller string) bool {
 		count, streak := tally(shares)
-		if count < minSamples || line.proven(shares, took) <= took/2 {
+		if count < minSamples || count == minSamples && count < len(line) || line.proven(shares, took) <= took/2 {
 			return false
 		}
 		// In a loop each sample is a random draw, and a few of them may agree by chance.
 		inLoop := streak < count || line.loops(caller)
-		return !inLoop || streak >= longStreak || 5*count >= 4*len(line)
+		return !inLoop || streak >= minInLoop || count >= minInLoop && 5*count >= 4*len(line)
 	})
 	if function == "" {
 		return Finding{Reason: "no function holds half of the time"}

@@ -56,6 +56,7 @@ func faults() map[string]fault {
 			"errgroup":      {"database", store + "Session", "QueryRow", "call SELECT count(*) FROM sessions, pg_sleep(?) WHERE token <> ?"},
 			"no-context":    {"database", store + "Session", "QueryRow", ""},
 			"n-plus-one":    {"database", store + "Author", "QueryRow", "repeated_call SELECT count(*) FROM authors, pg_sleep(?) WHERE id <> ?"},
+			"thousands":     {"database", store + "Session", "QueryRow", "repeated_call SELECT count(*) FROM sessions, pg_sleep(?) WHERE token <> ?"},
 			"pool":          {"pool", store + "Feed", "QueryRow", ""},
 			"transaction":   {"sleep", "main.backOff", "time.Sleep", ""},
 			"split":         {"database", "main.(*pages).twoQueries", "p.db.", ""},
@@ -105,7 +106,7 @@ func testEveryFault(t *testing.T, w *world, instrumented bool) {
 		assert.Equal(t, f.function, path.Base(attrs["code.function.name"]), route)
 		assert.Equal(t, line.Code, attrs["code.file.path"]+":"+attrs["code.line.number"], route)
 		assert.Contains(t, attrs["code.stacktrace"], f.function, route)
-		if line.Kind == "repeated_call" {
+		if line.Kind == "repeated_call" && path.Base(route) == "n-plus-one" {
 			assert.Equal(t, "333", attrs["lifecycle.cause.count"], route)
 		}
 
@@ -119,6 +120,11 @@ func testEveryFault(t *testing.T, w *world, instrumented bool) {
 
 	assert.NotContains(t, s.process.Output.String(), "hunter2")
 	assert.NotContains(t, testkit.Get(t, s.debug+"/metrics").Body, "hunter2")
+	for _, route := range []string{"/upstream", "/pgx/auth", "/sql/auth"} {
+		page := testkit.Get(t, s.debug+"/debug/lifecycle/?trace="+s.logged(route)[0].TraceID).Body
+		assert.Contains(t, page, path.Base(s.logged(route)[0].Code), route)
+		assert.NotContains(t, page, "hunter2", route)
+	}
 }
 
 // sourceLine returns the text at "file:line".

@@ -100,10 +100,10 @@ func (s *server) leaveGoroutines(ctx context.Context) error {
 	return s.get(ctx, "/quick", discard)
 }
 
-// backOffBesideCall does not wait for its call, which covers three quarters of its time.
+// backOffBesideCall does not wait for its call, which covers nearly all of its time.
 func (s *server) backOffBesideCall(ctx context.Context) error {
 	go func() { _ = s.fetchPrices(context.WithoutCancel(ctx)) }()
-	time.Sleep(*slow / 3)
+	time.Sleep(*slow / 10)
 	return backOff(ctx)
 }
 
@@ -144,6 +144,14 @@ func (p *pages) listAuthors(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// countForEveryRow makes more calls than a record has room for.
+func (p *pages) countForEveryRow(ctx context.Context) (err error) {
+	for start := time.Now(); err == nil && time.Since(start) < *slow; {
+		_, err = p.db.Session(ctx, private, 0.0001)
+	}
+	return err
 }
 
 func (p *pages) listEverything(ctx context.Context) error {

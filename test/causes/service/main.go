@@ -86,6 +86,7 @@ func routes(ctx context.Context) (*http.ServeMux, error) {
 		mux.Handle("/"+driver+"/auth", p.authenticate(http.NotFoundHandler()))
 		mux.Handle("/"+driver+"/no-context", handler(p.withoutContext))
 		mux.Handle("/"+driver+"/n-plus-one", handler(p.listAuthors))
+		mux.Handle("/"+driver+"/thousands", handler(p.countForEveryRow))
 		mux.Handle("/"+driver+"/three-queries", handler(p.listEverything))
 		mux.Handle("/"+driver+"/split", handler(p.twoQueries))
 		mux.Handle("/"+driver+"/errgroup", handler(p.inParallel))
