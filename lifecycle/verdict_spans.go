@@ -96,7 +96,7 @@ func (inv *invocation) callCause(samples *evidence.Log) *Cause {
 // code held the command's time.
 func (inv *invocation) loopPastLimit(calls []*group, samples *evidence.Log) *Cause {
 	whole := samples.Verdict(inv.record.Duration)
-	if whole.Kind != evidence.Database && whole.Kind != evidence.Network {
+	if whole.Frame.Function == "" || whole.Kind == evidence.Pool {
 		return nil
 	}
 	for _, g := range calls {
@@ -106,7 +106,7 @@ func (inv *invocation) loopPastLimit(calls []*group, samples *evidence.Log) *Cau
 		}
 		if found, _ := samples.Call(during(g.periods)); slices.Equal(found.Callers(), whole.Callers()) {
 			cause := causeOf(whole)
-			cause.Kind, cause.Name, cause.Count = CauseRepeatedCall, g.name, len(g.periods)
+			cause.Kind, cause.Name, cause.Reason, cause.Count = CauseRepeatedCall, g.name, "", len(g.periods)
 			return cause
 		}
 	}

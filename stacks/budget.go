@@ -18,7 +18,12 @@ const (
 	plenty = 8
 	// group is the number of profiles that are saved up once the credit has run out.
 	// Samples that are far apart would leave every command with too few.
-	group = 8
+	group = 24
+	// lastFew is the number of profiles in hand below which they are made to last.
+	lastFew = 4
+	// advances is how many early profiles may use the reserve after an overdue command
+	// was seen. The next slow command needs them, or most of its time goes unsampled.
+	advances = 4
 
 	// These estimate the cost of a profile until one has been measured.
 	baseCost      = time.Millisecond
@@ -31,9 +36,10 @@ type demand struct{ overdue, early []time.Duration }
 
 // cpuBudget decides which profiles are taken.
 type cpuBudget struct {
-	credit  time.Duration
-	updated time.Time
-	saving  bool // from when the credit runs out until there is enough for a group
+	credit   time.Duration
+	updated  time.Time
+	saving   bool // from when the credit runs out until there is enough for a group
+	advances int  // those that are left
 
 	taken time.Time // when the latest profile began
 	// The costs of the latest two profiles.
@@ -64,30 +70,63 @@ func (b *cpuBudget) estimate(goroutines int) time.Duration {
 	return max(min(b.latest.scaledTo(goroutines), b.previous.scaledTo(goroutines)), baseCost)
 }
 
-// allows reports whether to take a profile of that cost now.
-func (b *cpuBudget) allows(now time.Time, cost time.Duration, d demand) bool {
+// decision is what becomes of a profile that is due.
+type decision uint8
+
+const (
+	take decision = iota
+	// tooSoon keeps the credit for a time at which a profile will tell more.
+	tooSoon
+	noCredit
+)
+
+// decide says whether to take a profile of that cost now.
+func (b *cpuBudget) decide(now time.Time, cost time.Duration, d demand) decision {
 	// A profile that costs more than the burst has to be saved up for.
 	b.credit = min(b.credit+now.Sub(b.updated)/timePerCPU, max(burst, cost))
 	b.updated = now
 	if b.credit >= max(min(group*cost, burst), cost) {
 		b.saving = false
 	}
-	ages, earnedIn := d.overdue, cost*timePerCPU
 	switch {
-	case len(d.overdue) == 0:
-		if ages = d.early; b.credit-cost < reserve {
-			return false
-		}
-	case cost > burst:
-		return b.credit >= cost
-	case b.credit <= 0:
-		return false
-	case b.saving && median(ages) < 4*earnedIn:
-		// Older commands get enough samples even at the pace at which they are earned.
-		return false
+	case b.credit >= reserve+plenty*cost:
+		return take
+	case len(d.overdue) > 0:
+		return b.decideOverdue(now, cost, median(d.overdue))
 	}
-	// Where there are few profiles, they must be spread over the life of a typical command.
-	return b.credit >= reserve+plenty*cost || now.Sub(b.taken) >= min(median(ages)/4, earnedIn)
+	return b.decideEarly(now, cost, median(d.early))
+}
+
+// decideOverdue spreads the few profiles that are left over the life of a command of that age.
+func (b *cpuBudget) decideOverdue(now time.Time, cost, age time.Duration) decision {
+	b.advances = advances
+	earnedIn, gap := cost*timePerCPU, age/6
+	if b.credit < lastFew*cost {
+		gap = age / 3
+	}
+	switch {
+	case b.credit <= 0, cost > burst && b.credit < cost:
+		return noCredit
+	case b.saving && age < 4*earnedIn:
+		// Older commands get enough samples even at the pace at which they are earned.
+		return noCredit
+	case now.Sub(b.taken) < min(gap, earnedIn):
+		return tooSoon
+	}
+	return take
+}
+
+func (b *cpuBudget) decideEarly(now time.Time, cost, age time.Duration) decision {
+	needsReserve := b.credit-cost < reserve
+	switch {
+	case needsReserve && (b.advances == 0 || b.saving || b.credit < lastFew*cost):
+		return noCredit
+	case now.Sub(b.taken) < age/3:
+		return tooSoon
+	case needsReserve:
+		b.advances--
+	}
+	return take
 }
 
 func median(ages []time.Duration) time.Duration {

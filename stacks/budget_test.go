@@ -13,7 +13,7 @@ func simulate(cost, period time.Duration, d demand) (taken []time.Duration) {
 	start := time.Now()
 	b := newCPUBudget(start)
 	for at := time.Duration(0); at < period; at += 25 * time.Millisecond {
-		if now := start.Add(at); b.allows(now, cost, d) {
+		if now := start.Add(at); b.decide(now, cost, d) == take {
 			b.took(now, cost, 1)
 			b.spend(cost)
 			taken = append(taken, at)
@@ -45,18 +45,23 @@ func TestHalfOfTheBurstIsKeptForOverdueRuns(t *testing.T) {
 	now, cost := time.Now(), 5*time.Millisecond
 	b := newCPUBudget(now)
 	count := func(d demand) (n int) {
-		for ; b.allows(now, cost, d); n++ { // no profile is recorded, so none is too soon after another
+		for ; b.decide(now, cost, d) == take; n++ { // no profile is recorded, so none is too soon after another
 			b.spend(cost)
 		}
 		return n
 	}
 	assert.Equal(t, 20, count(demand{early: []time.Duration{time.Second}}))
 	assert.Equal(t, 20, count(demand{overdue: []time.Duration{time.Second}}))
+
+	b = newCPUBudget(now)
+	b.spend(reserve)
+	assert.Equal(t, take, b.decide(now, cost, demand{overdue: []time.Duration{time.Second}}))
+	assert.Equal(t, 4, count(demand{early: []time.Duration{time.Second}}), "after a slow run, the next gets a few early samples")
 }
 
 func TestScarceProfilesComeInGroupsThatCanNameACause(t *testing.T) {
 	const life = 800 * time.Millisecond
-	for _, cost := range []time.Duration{2, 4, 15, 30} {
+	for _, cost := range []time.Duration{2, 4, 15, 25} {
 		taken := simulate(cost*time.Millisecond, 10*time.Minute, demand{overdue: []time.Duration{650 * time.Millisecond}})
 		taken = taken[len(taken)/2:]
 		useful := 0

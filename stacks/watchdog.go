@@ -80,8 +80,9 @@ func (w *watchdog) round() (wait time.Duration, busy bool) {
 	}
 	due, d := dueOf(commands)
 	var profiling time.Duration
+	verdict := take
 	if len(due) > 0 {
-		profiling = w.sampleOrSkip(now, commands, due, d)
+		profiling, verdict = w.sampleOrSkip(now, commands, due, d)
 	}
 	spent := threadTime() - before
 	scan := spent - profiling
@@ -92,7 +93,7 @@ func (w *watchdog) round() (wait time.Duration, busy bool) {
 	w.counters.cpu.Add(spent.Seconds())
 
 	wait = max(w.shortestWait(), rest)
-	if len(due) > 0 && profiling == 0 {
+	if verdict == noCredit {
 		return wait, true // asking again at once would only spend what is left
 	}
 	for _, c := range commands {
@@ -165,14 +166,14 @@ func dueOf(commands []watched) (due []*watched, d demand) {
 	return due, d
 }
 
-// sampleOrSkip returns the CPU time that a profile took, or zero.
-func (w *watchdog) sampleOrSkip(now time.Time, commands []watched, due []*watched, d demand) time.Duration {
+// sampleOrSkip returns the CPU time of the profile, if it took one.
+func (w *watchdog) sampleOrSkip(now time.Time, commands []watched, due []*watched, d demand) (time.Duration, decision) {
 	for _, c := range due {
 		c.postpone(c.Samples(true))
 	}
 	goroutines := runtime.NumGoroutine()
 	cost := w.budget.estimate(goroutines)
-	if !w.budget.allows(now, cost, d) {
+	if verdict := w.budget.decide(now, cost, d); verdict != take {
 		for _, c := range due {
 			c.Samples(true).Skip()
 		}
@@ -182,7 +183,7 @@ func (w *watchdog) sampleOrSkip(now time.Time, commands []watched, due []*watche
 			w.warn("stageline: too many goroutines to sample stacks often; most slow requests will have no cause from stacks",
 				"goroutines", goroutines, "cpu_per_sample", cost.Round(time.Millisecond), "sample_every", (cost * timePerCPU).Round(time.Second))
 		}
-		return 0
+		return 0, verdict
 	}
 	before := threadTime()
 	if err := w.sample(commands); err != nil {
@@ -191,7 +192,7 @@ func (w *watchdog) sampleOrSkip(now time.Time, commands []watched, due []*watche
 	cost = threadTime() - before
 	w.budget.took(now, cost, goroutines)
 	w.counters.taken.Inc()
-	return max(cost, 1)
+	return cost, take
 }
 
 // sample takes one profile, and gives every command its part of it.

@@ -23,7 +23,7 @@ type Finding struct {
 	// Kind is empty if they prove nothing, and Reason then says why.
 	Kind   Kind
 	Reason string
-	// Duration is the time that Kind accounts for in Frame's function.
+	// Duration is the time in Frame's function: that of Kind, if there is one.
 	Duration time.Duration
 	// Frame is zero where no function stands out. Stack passes through it.
 	Frame Frame
@@ -69,9 +69,10 @@ func (l *Log) Verdict(took time.Duration) Finding {
 	spent := time.Duration(weigh(shares, spans))
 	// Kinds that take turns are rarely seen twice in a row, so the estimate has to do.
 	count, streak := tally(shares)
-	if line.proven(shares, took) <= took/2 && (streak == count || spent <= took/2) {
+	if line.proven(shares, took) <= took/2 && (streak == count || 5*count < 3*len(line) || spent <= took/2) {
 		found := line.place(function, inFunction(function), spans)
 		found.Reason = "the time is split between several kinds of work"
+		found.Duration = time.Duration(weigh(line.shares(inFunction(function)), spans))
 		return found
 	}
 	found := line.place(function, doing(kind, function), spans)

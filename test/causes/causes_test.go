@@ -45,7 +45,7 @@ func faults() map[string]fault {
 		"/sleep":      {"sleep", "main.backOff", "time.Sleep", ""},
 		"/channel":    {"channel", "main.awaitWorker", "<-time.After", ""},
 		"/system":     {"system", "main.runConverter", "exec.Command", ""},
-		"/background": {"sleep", "main.backOff", "time.Sleep", ""},
+		"/background": {"sleep", "main.(*server).backOffBesideCall", "time.Sleep", ""},
 		"/open-body":  {"cpu", "main.renderReport", "", ""},
 	}
 	for _, driver := range []string{"pgx", "sql"} {
@@ -82,15 +82,18 @@ func testEveryFault(t *testing.T, w *world, instrumented bool) {
 	all := faults()
 	// The routes that compute go apart from the others, and from each other, so that
 	// two cores are enough for all.
-	var others []string
+	var waiting, computing []string
 	for route, f := range all {
 		if f.kind == "cpu" {
-			s.request(route)
+			computing = append(computing, route)
 		} else {
-			others = append(others, route)
+			waiting = append(waiting, route)
 		}
 	}
-	s.request(others...)
+	s.request(waiting...)
+	for _, route := range computing {
+		s.request(route)
+	}
 
 	for route, f := range all {
 		line := s.awaitLogged(route)[0]

@@ -100,11 +100,11 @@ func (s *server) leaveGoroutines(ctx context.Context) error {
 	return s.get(ctx, "/quick", discard)
 }
 
-// backOffBesideCall does not wait for its call, which covers nearly all of its time.
+// backOffBesideCall does not wait for its call, which covers four fifths of its time.
 func (s *server) backOffBesideCall(ctx context.Context) error {
 	go func() { _ = s.fetchPrices(context.WithoutCancel(ctx)) }()
-	time.Sleep(*slow / 10)
-	return backOff(ctx)
+	time.Sleep(*slow * 5 / 4)
+	return nil
 }
 
 // renderWithOpenBody keeps the span of a quick call open, by not reading its body.
