@@ -131,8 +131,8 @@ func (l *lexer) scan() (tokenKind, string) {
 // mayQuoteAName reports whether s begins with brackets around a lone quote. That is
 // a name in SQL Server and SQLite, and the start of a value elsewhere.
 func mayQuoteAName(s string) bool {
-	inside, _, _ := strings.Cut(s[:min(len(s), MaxLen)], "]")
-	return strings.Count(inside, "'")%2 == 1 || strings.Count(inside, `"`)%2 == 1
+	inside, _, closed := strings.Cut(s[:min(len(s), MaxLen)], "]")
+	return closed && (strings.Count(inside, "'")%2 == 1 || strings.Count(inside, `"`)%2 == 1)
 }
 
 func (l *lexer) scanWord() (tokenKind, string) {

@@ -65,6 +65,8 @@ func TestLongStatements(t *testing.T) {
 	assert.Equal(t, "INSERT INTO t VALUES (?)", summary.Statement("", "INSERT INTO t VALUES (0)"+strings.Repeat(", (1, 'x')", 1000)))
 	assert.Regexp(t, `^INSERT INTO t VALUES \(\?\).{0,8}…$`, summary.Statement("", "INSERT INTO t VALUES (0)"+strings.Repeat(", (1, 'x')", 1e6)))
 
+	assert.Equal(t, "SELECT ARRAY[?] FROM t", summary.Statement("", "SELECT ARRAY['"+strings.Repeat("x", 999)+"'] FROM t"))
+
 	long := summary.Statement("", "UPDATE t SET "+strings.Repeat("größe = 1, ", 100))
 	assert.True(t, strings.HasSuffix(long, "…"), long)
 	requireFitToShow(t, long)
