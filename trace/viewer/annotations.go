@@ -33,16 +33,16 @@ func (r *run) fillAnnotations(rec *lifecycle.Record) {
 }
 
 // holdsLiterals reports the keys under which OpenTelemetry's conventions put a
-// statement's parameters, a part of a URL or a header. Whole statements and URLs
-// are summaries in the record already.
+// statement's parameters, a part of a URL, a header or a password. SQL statements
+// and whole URLs are summaries in the record already.
 func holdsLiterals(key string) bool {
 	switch key {
-	case "url.original", "url.path", "url.query", "url.fragment", "http.target":
+	case "url.original", "url.path", "url.query", "url.fragment", "http.target", "db.connection_string", "graphql.document":
 		return true
 	}
 	for _, prefix := range [...]string{
 		"db.query.parameter.", "db.operation.parameter.", "http.request.header.", "http.response.header.",
-		"rpc.request.metadata.", "rpc.grpc.request.metadata.",
+		"rpc.request.metadata.", "rpc.grpc.request.metadata.", "rpc.response.metadata.", "rpc.grpc.response.metadata.",
 	} {
 		if strings.HasPrefix(key, prefix) {
 			return true

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"regexp"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -36,6 +37,23 @@ func query(ctx context.Context, statement string, took time.Duration) {
 	_, span := library(ctx, "query", oteltrace.SpanKindClient, attribute.String("db.system.name", "postgresql"), attribute.String("db.query.text", statement))
 	defer span.End()
 	time.Sleep(took)
+}
+
+func TestAttributesThatHoldSecretsAreWithheld(t *testing.T) {
+	for _, key := range []string{
+		"http.request.header.authorization", "url.path", "rpc.response.metadata.token", "rpc.grpc.response.metadata.token",
+		"db.connection_string", "graphql.document",
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			v := open()
+			get(handling(newApp(t, v, collecting(sdktrace.NeverSample())), func(ctx context.Context) {
+				oteltrace.SpanFromContext(ctx).SetAttributes(attribute.String(key, "MARKER"))
+			}), "/orders")
+			page := get(v, "/?run=1").Body.String()
+			require.Contains(t, page, key)
+			require.False(t, strings.Contains(page, "MARKER"), key)
+		})
+	}
 }
 
 func TestRepeatedCallsFoldIntoOneRowWithoutLiterals(t *testing.T) {
