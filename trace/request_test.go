@@ -205,7 +205,8 @@ func TestMiddlewareThatTriesTwiceKeepsBothRunsUnderItsSpan(t *testing.T) {
 			wrapped.ServeHTTP(httptest.NewRecorder(), r.WithContext(ctx))
 			wrapped.ServeHTTP(w, r.WithContext(ctx))
 		}))+"/products/1")
-		assert.Equal(t, s.records.Next(t).Trace.ID, s.records.Next(t).Trace.ID)
+		first, second := s.records.Next(t), s.records.Next(t)
+		assert.Equal(t, first.Trace.ID, second.Trace.ID)
 	})
 }
 

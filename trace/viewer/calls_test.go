@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"regexp"
-	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -51,7 +50,7 @@ func TestAttributesThatHoldSecretsAreWithheld(t *testing.T) {
 			}), "/orders")
 			page := get(v, "/?run=1").Body.String()
 			require.Contains(t, page, key)
-			require.False(t, strings.Contains(page, "MARKER"), key)
+			require.NotContains(t, page, "MARKER", key)
 		})
 	}
 }
