@@ -33,6 +33,13 @@ func (t *runTracer) startDirect() bool {
 	return sampled
 }
 
+// leavesEncodedTrace reports whether a sampled run has moved on to another trace in ctx.
+// The provider makes the span of a step there, since only the run's own trace is encoded.
+func (t *runTracer) leavesEncodedTrace(ctx context.Context) bool {
+	return t.direct != nil && t.direct.sink != nil && t.spanContext.IsSampled() &&
+		oteltrace.SpanContextFromContext(ctx).TraceID() != t.spanContext.TraceID()
+}
+
 // encode queues the spans of one phase.
 func (t *runTracer) encode(of phase) {
 	if t.direct.sink == nil {
@@ -42,6 +49,12 @@ func (t *runTracer) encode(of phase) {
 	defer room.giveBack()
 	out := &room.encoder
 	out.Reset(&t.limits, t.spanContext.WithTraceFlags(t.spanContext.TraceFlags().WithSampled(true)), t.rec.Start)
-	t.describe(of, room, func(*part, *spandata.Span) {}, func(_ *part, s *spandata.Span) { out.Add(s) })
+	t.describe(of, room, func(*part, *spandata.Span) {}, func(p *part, s *spandata.Span) {
+		if p.live {
+			t.end(p.Span, s)
+		} else {
+			out.Add(s)
+		}
+	})
 	t.direct.sink.Add(encoded.Scope{Name: replay.Scope}, out.Bytes, out.Count)
 }

@@ -156,7 +156,7 @@ func (t *runTracer) Step(ctx context.Context, name string, begin time.Duration) 
 	s := new(step)
 	t.begin(ctx, &s.part, stepPart, len(t.steps))
 	t.steps = append(t.steps, s)
-	if t.live {
+	if t.live || t.leavesEncodedTrace(ctx) {
 		// The shared options belong to the run's goroutine.
 		t.goLive(&s.part, name, oteltrace.WithTimestamp(t.rec.Start.Add(begin)))
 		return &s.part
