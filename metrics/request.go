@@ -2,7 +2,6 @@ package metrics
 
 import (
 	"maps"
-	"net/http"
 	"slices"
 	"strconv"
 	"sync"
@@ -11,6 +10,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/stageline/stageline/internal/fault"
 	"github.com/stageline/stageline/internal/names"
 	"github.com/stageline/stageline/lifecycle"
 )
@@ -115,22 +115,9 @@ func (l *lineSeries) kindOf(rec *lifecycle.Record) (kind requestKind) {
 		kind.protocol, kind.name = protocolGRPC, rec.RPC.Code
 	}
 	if rec.ServerFault {
-		kind.errorType = labelValue(errorType(rec))
+		kind.errorType = labelValue(fault.Type(rec))
 	}
 	return kind
-}
-
-// errorType is the error.type of the line's span, so that a link can search for it.
-func errorType(rec *lifecycle.Record) string {
-	switch {
-	case rec.HTTP != nil && rec.HTTP.Status >= http.StatusInternalServerError:
-		return strconv.Itoa(rec.HTTP.Status)
-	case rec.RPC != nil && rec.RPC.Code != "":
-		return rec.RPC.Code
-	case rec.Outcome.Failed():
-		return rec.Outcome.String()
-	}
-	return names.Overflow
 }
 
 // failedCommand returns the command that failed the run. It is zero if none did,

@@ -10,6 +10,7 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	oteltrace "go.opentelemetry.io/otel/trace"
 
+	"github.com/stageline/stageline/internal/fault"
 	"github.com/stageline/stageline/internal/names"
 	"github.com/stageline/stageline/internal/redact"
 	"github.com/stageline/stageline/internal/spandata"
@@ -173,7 +174,7 @@ func (t *runTracer) describeLine(room *scratch) *spandata.Span {
 	if !rec.Served {
 		markFailed(d, rec.Outcome, nil)
 	} else if rec.ServerFault {
-		d.Failed, d.Attrs = true, append(d.Attrs, keyErrorType.String(faultType(rec)))
+		d.Failed, d.Attrs = true, append(d.Attrs, keyErrorType.String(fault.Type(rec)))
 	}
 	if rec.Outcome.Failed() {
 		if e, ok := errors.AsType[*lifecycle.Error](rec.Err); ok && e.Command == "" {

@@ -5,7 +5,6 @@ import (
 	"log/slog"
 	"math"
 	"net"
-	"net/http"
 	"strconv"
 	"strings"
 	"time"
@@ -135,19 +134,6 @@ func splitAddress(address string) (name, port string) {
 		}
 	}
 	return strings.Trim(address, "[]"), ""
-}
-
-// faultType is the error.type of a run whose caller got a failure.
-func faultType(rec *lifecycle.Record) string {
-	switch {
-	case rec.HTTP != nil && rec.HTTP.Status >= http.StatusInternalServerError:
-		return strconv.Itoa(rec.HTTP.Status)
-	case rec.RPC != nil && rec.RPC.Code != "":
-		return rec.RPC.Code
-	case rec.Outcome.Failed():
-		return rec.Outcome.String()
-	}
-	return names.Overflow
 }
 
 // kind is that of the line's span.
