@@ -8,7 +8,7 @@ import "runtime/debug"
 func Watch(fn func(), saw func(value any, stack []byte)) {
 	if !returns(fn, saw) {
 		// With GODEBUG=panicnil=1, recover has stopped a panic(nil) that looked like Goexit.
-		panic(nil) //nolint:govet // It is the caller's own panic.
+		panic(nil)
 	}
 }
 
@@ -45,7 +45,7 @@ func Catch(target error, fn func()) (caught bool) {
 		returned = true
 	}()
 	if !returned && !caught {
-		panic(nil) //nolint:govet // As in Watch.
+		panic(nil) // as in Watch
 	}
 	return caught
 }
