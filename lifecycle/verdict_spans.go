@@ -21,6 +21,7 @@ type period struct{ begin, end time.Duration }
 type group struct {
 	name    string
 	periods []period
+	spans   []int         // of calls: their places in the record
 	own     time.Duration // of steps
 }
 
@@ -48,27 +49,31 @@ func (gs *groups) add(name string, t Timing) *group {
 func (inv *invocation) callCause(samples *evidence.Log) *Cause {
 	spans := inv.at.call.rec.Spans
 	var calls groups
+	var awaited []int
 	for i := range spans {
 		s := &spans[i]
 		stillOpen := s.Outcome == OutcomeCanceled && s.End >= inv.record.End
 		if s.Client && inv.awaited(s.Stage, s.Command, s.Timing) && !stillOpen && !insideItsLike(spans, s) {
-			calls.add(s.Summary, s.Timing)
+			g := calls.add(s.Summary, s.Timing)
+			g.spans, awaited = append(g.spans, i), append(awaited, i)
 		}
 	}
+	newest := newestCall(spans, awaited)
 	var best *Cause
-	consider := func(kind CauseKind, name string, periods []period) {
+	consider := func(kind CauseKind, name string, periods []period, places []int) {
 		took := inv.timeIn(periods)
 		if 2*took < inv.record.Duration || best != nil && took <= best.Duration {
 			return
 		}
-		if found, waited := samples.Call(during(periods)); waited {
+		isNewest := func(at time.Duration) bool { return isOrIsInside(spans, newest(at), places) }
+		if found, waited := samples.Call(evidence.Calls{Summary: name, Open: during(periods), Newest: isNewest}); waited {
 			best = causeOf(found)
 			best.Kind, best.Name, best.Duration, best.Count = kind, name, took, len(periods)
 		}
 	}
 	for _, g := range calls.list {
 		for i := range g.periods {
-			consider(CauseCall, g.name, g.periods[i:i+1])
+			consider(CauseCall, g.name, g.periods[i:i+1], g.spans[i:i+1])
 		}
 	}
 	if best != nil {
@@ -76,7 +81,7 @@ func (inv *invocation) callCause(samples *evidence.Log) *Cause {
 	}
 	for _, g := range calls.list {
 		if len(g.periods) >= minRepeats {
-			consider(CauseRepeatedCall, g.name, g.periods)
+			consider(CauseRepeatedCall, g.name, g.periods, g.spans)
 		}
 	}
 	if inv.at.call.rec.DroppedSpans == 0 {
@@ -104,7 +109,8 @@ func (inv *invocation) loopPastLimit(calls []*group, samples *evidence.Log) *Cau
 		if len(g.periods) < minRepeats || 2*covered(g.periods, loop) < loop.end-loop.begin {
 			continue
 		}
-		if found, _ := samples.Call(during(g.periods)); slices.Equal(found.Callers(), whole.Callers()) {
+		recorded := evidence.Calls{Summary: g.name, Open: during(g.periods), Newest: during(g.periods)}
+		if found, _ := samples.Call(recorded); slices.Equal(found.Callers(), whole.Callers()) {
 			cause := causeOf(whole)
 			cause.Kind, cause.Name, cause.Reason, cause.Count = CauseRepeatedCall, g.name, "", len(g.periods)
 			return cause
@@ -117,6 +123,33 @@ func during(periods []period) func(at time.Duration) bool {
 	return func(at time.Duration) bool {
 		return slices.ContainsFunc(periods, func(p period) bool { return p.begin <= at && at < p.end })
 	}
+}
+
+// newestCall returns a function that finds the last to begin of the calls under way
+// at a time, or -1. calls are places in spans, which are in the order of their beginning.
+func newestCall(spans []SpanRecord, calls []int) func(time.Duration) int {
+	known := map[time.Duration]int{} // it is asked about each sample for each long call
+	return func(at time.Duration) int {
+		if _, ok := known[at]; !ok {
+			known[at] = -1
+			for _, i := range calls {
+				if spans[i].Begin <= at && at < spans[i].End {
+					known[at] = i
+				}
+			}
+		}
+		return known[at]
+	}
+}
+
+// isOrIsInside reports whether span i, or a span around it, is at one of places.
+func isOrIsInside(spans []SpanRecord, i int, places []int) bool {
+	for limit := len(spans); 0 <= i && i < limit; i, limit = spans[i].Parent, i {
+		if slices.Contains(places, i) {
+			return true
+		}
+	}
+	return false
 }
 
 // insideItsLike reports a call that two layers of instrumentation have both reported.

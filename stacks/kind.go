@@ -37,6 +37,9 @@ func waitOf(frames []evidence.Frame) evidence.Kind {
 	if len(frames) == 0 {
 		return evidence.CPU
 	}
+	if inCoroutineSwitch(frames) {
+		return evidence.Channel
+	}
 	if top := frames[0].Function; top != "runtime.gopark" {
 		if top == "runtime.cgocall" || beneath(packageOf(top), "syscall", "internal/runtime/syscall", "internal/syscall", "golang.org/x/sys") {
 			return evidence.System

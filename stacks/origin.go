@@ -1,9 +1,13 @@
 package stacks
 
 import (
+	"path"
+	"regexp"
+	"runtime"
 	"runtime/debug"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/stageline/stageline/internal/evidence"
 )
@@ -32,8 +36,60 @@ func mainModules() (modules application) {
 	return modules
 }
 
-func (app application) originOf(function string) evidence.Origin {
-	pkg, isTest := strings.CutSuffix(packageOf(function), "_test")
+// originOf goes by the file too. Where the compiler inlines a library's function, such
+// as http.StripPrefix or sync.OnceValue, it names the closures in it after the caller.
+func (app application) originOf(function, file string) evidence.Origin {
+	origin := app.originOfPackage(packageOf(function))
+	if origin != evidence.Application || !strings.Contains(function, ".func") {
+		return origin
+	}
+	own := slices.Concat(app, builtModules())
+	if dir, ok := dependencyDir(file); ok {
+		if slices.ContainsFunc(own, func(root string) bool { return strings.Contains("/"+dir+"/", "/"+root+"/") }) {
+			return origin
+		}
+		return evidence.Library
+	}
+	// Under -trimpath the root is empty, and every file is beneath its import path.
+	dir, ok := strings.CutPrefix(path.Dir(file), standardRoot())
+	first, _, _ := strings.Cut(dir, "/")
+	if ok && first != "" && !strings.ContainsAny(first, ".:") && first != "command-line-arguments" && !beneath(dir, own...) {
+		return app.originOfPackage(dir)
+	}
+	return origin
+}
+
+var builtModules = sync.OnceValue(mainModules)
+
+// standardRoot returns what precedes the import path in the standard library's file names.
+var standardRoot = sync.OnceValue(func() string {
+	var pc [1]uintptr
+	runtime.Callers(0, pc[:])
+	callers, _ := runtime.CallersFrames(pc[:]).Next()
+	return strings.TrimSuffix(path.Dir(callers.File), "runtime")
+})
+
+var (
+	moduleVersion = regexp.MustCompile(`@v\d[^/]*`)
+	vendored      = regexp.MustCompile(`/vendor/[^/]+\.[^/]+/`)
+	escapedUpper  = regexp.MustCompile(`![a-z]`)
+)
+
+// dependencyDir returns a path that ends in the import path of a file in the module
+// cache or in a vendor directory.
+func dependencyDir(file string) (string, bool) {
+	dir := path.Dir(file)
+	if at := vendored.FindStringIndex(dir); at != nil {
+		return dir[at[0]:], true
+	}
+	if !moduleVersion.MatchString(dir) {
+		return "", false
+	}
+	return escapedUpper.ReplaceAllStringFunc(moduleVersion.ReplaceAllString(dir, ""), func(s string) string { return strings.ToUpper(s[1:]) }), true
+}
+
+func (app application) originOfPackage(pkg string) evidence.Origin {
+	pkg, isTest := strings.CutSuffix(pkg, "_test")
 	first, _, _ := strings.Cut(pkg, "/")
 	switch {
 	case beneath(pkg, ownModule) && !isTest && !beneath(pkg, ownModule+"/examples", ownModule+"/test"):

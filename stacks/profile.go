@@ -138,9 +138,9 @@ func (p *profile) location(id uint64) []evidence.Frame {
 			continue
 		}
 		function := p.functions[p.integer(f.bytes, lineFunction)]
-		name := withoutTypeArguments(p.text(function, functionName))
+		name, file := withoutTypeArguments(p.text(function, functionName)), p.text(function, functionFile)
 		frames = append(frames, evidence.Frame{
-			Function: name, File: p.text(function, functionFile), Line: toInt(p.integer(f.bytes, lineNumber)), Origin: p.app.originOf(name),
+			Function: name, File: file, Line: toInt(p.integer(f.bytes, lineNumber)), Origin: p.app.originOf(name, file),
 		})
 	}
 	p.frames[id] = frames

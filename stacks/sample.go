@@ -69,7 +69,7 @@ func sampleOf(members []member) evidence.Sample {
 		own = &evidence.Stack{Frames: slices.Concat(others[i].Frames, own.Frames), Kind: others[i].Kind}
 		others = slices.Delete(others, i, i+1)
 	}
-	s := evidence.Sample{Own: own}
+	s := evidence.Sample{Own: withoutMiddleware(own)}
 	if waitsForGroup(own) {
 		s.Children = childrenOf(own, others)
 	} else if own.Kind != evidence.Channel {
@@ -77,7 +77,45 @@ func sampleOf(members []member) evidence.Sample {
 			return (m.Kind == evidence.Network || m.Kind == evidence.Database) && taskOf(m.Frames, "") != ""
 		})
 	}
+	s.Serial = isSerial(s, others)
 	return s
+}
+
+// isSerial reports whether the command's work was on one goroutine: its own, or the
+// only child that it waited for.
+func isSerial(s evidence.Sample, others []member) bool {
+	working := 0
+	for _, m := range others {
+		if slices.ContainsFunc(m.Frames, isApplication) {
+			working += m.count
+		}
+	}
+	if len(s.Children) > 0 {
+		return len(s.Children) == 1 && s.Children[0].Count == 1 && working <= 1
+	}
+	// These two may be waits for goroutines that a library has started.
+	return working == 0 && s.Own.Kind != evidence.Channel && s.Own.Kind != evidence.Lock
+}
+
+func isApplication(f evidence.Frame) bool { return f.Origin == evidence.Application }
+
+// routers are the ends of the names of the functions in which well-known routers call a handler.
+var routers = []string{"Mux).ServeHTTP", "Mux).routeHTTP", "Router).ServeHTTP", "Engine).ServeHTTP", "Echo).ServeHTTP"}
+
+// withoutMiddleware keeps what lies around a router from being named for a handler
+// that is a library's, such as a reverse proxy or a file server.
+func withoutMiddleware(s *evidence.Stack) *evidence.Stack {
+	i := slices.IndexFunc(s.Frames, func(f evidence.Frame) bool {
+		return isApplication(f) || slices.ContainsFunc(routers, func(name string) bool { return strings.HasSuffix(f.Function, name) })
+	})
+	if i < 0 || isApplication(s.Frames[i]) {
+		return s
+	}
+	frames := slices.Clone(s.Frames)
+	for k := i + 1; k < len(frames); k++ {
+		frames[k].Origin = evidence.Runtime
+	}
+	return &evidence.Stack{Frames: frames, Kind: s.Kind}
 }
 
 // ownGoroutine returns nil unless exactly one goroutine can be the command's.
@@ -113,6 +151,9 @@ func delegate(own *evidence.Stack, others []member) int {
 	if own.Kind != evidence.Channel {
 		return -1
 	}
+	if inCoroutineSwitch(own.Frames) {
+		return pulledFrom(others)
+	}
 	waiter, found := waiterOf(own.Frames), -1
 	for i, m := range others {
 		if len(m.Frames) == 0 || !strings.HasPrefix(m.Frames[len(m.Frames)-1].Function, waiter.Function+".") {
@@ -129,6 +170,36 @@ func delegate(own *evidence.Stack, others []member) int {
 		found = i
 	}
 	return found
+}
+
+// inCoroutineSwitch reports a goroutine that waits in the next or the yield of iter.Pull.
+func inCoroutineSwitch(frames []evidence.Frame) bool {
+	return len(frames) > 0 && frames[0].Function == "runtime.coroswitch"
+}
+
+// pulledFrom returns the index of the goroutine on which iter.Pull runs the iterator
+// that is being waited for, or -1 if that is in doubt.
+func pulledFrom(others []member) int {
+	var working, pulling []int
+	for i, m := range others {
+		n := len(m.Frames)
+		if n < 2 || m.Frames[n-1].Function != "runtime.corostart" {
+			continue
+		}
+		switch {
+		case !inCoroutineSwitch(m.Frames):
+			working = append(working, slices.Repeat([]int{i}, m.count)...)
+		case !strings.HasPrefix(m.Frames[1].Function, m.Frames[n-2].Function+"."): // it is not idle in yield
+			pulling = append(pulling, slices.Repeat([]int{i}, m.count)...)
+		}
+	}
+	switch {
+	case len(working) != 1 || len(pulling) > 1:
+		return -1
+	case len(pulling) == 1:
+		return pulling[0]
+	}
+	return working[0]
 }
 
 // waitsForGroup reports a wait for a sync.WaitGroup, or for room in an errgroup.

@@ -74,6 +74,8 @@ type Sample struct {
 	// CallAside means that a goroutine for which the command was not waiting was in
 	// a call to another system.
 	CallAside bool
+	// Serial means that only one goroutine was doing the command's work.
+	Serial bool
 }
 
 // Log is the samples of one command. It is safe for concurrent use, and a nil Log

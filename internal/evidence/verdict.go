@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 )
 
@@ -97,35 +96,6 @@ func (line timeline) lacks(took time.Duration, skipped bool) string {
 	return fmt.Sprintf("too few stack samples (%d)", len(line))
 }
 
-// Call is what the samples say about calls that other libraries reported.
-// inCall says whether one of them was under way at a time of the run.
-//
-// It returns the place where the command waited for them, if that is known. If
-// most of those samples show the command busy with something else, it returns false.
-func (l *Log) Call(inCall func(at time.Duration) bool) (_ Finding, waited bool) {
-	samples, _ := l.read()
-	all := slices.DeleteFunc(newTimeline(samples), func(m moment) bool { return m.Own == nil || !inCall(m.At) })
-	line := slices.DeleteFunc(slices.Clone(all), func(m moment) bool { return m.CallAside || m.share(notCalling) > 0.5 })
-	if 2*len(line) < len(all) {
-		return Finding{}, false
-	}
-	return line.common(), true
-}
-
-// notCalling reports a path that a call's span may cover, although the call is not
-// what takes the time: a span often lasts until a body or a row set is closed.
-func notCalling(p *path) bool {
-	if p.Kind != CPU && p.Kind != Lock {
-		return p.Kind == Pool
-	}
-	for _, f := range p.Frames {
-		if f.Origin >= Library || strings.HasPrefix(f.Function, "database/sql.") {
-			return f.Origin == Application
-		}
-	}
-	return false
-}
-
 // Latest returns where the command was at its last sample, and for how long it had
 // been seen there. Its Kind is empty if that is not known.
 func (l *Log) Latest() Finding {
@@ -180,7 +150,7 @@ func (line timeline) deepest(holds func(shares []float64, caller string) bool) s
 		}))
 		var found string
 		for _, function := range line.candidates(origin) {
-			if holds(line.shares(inFunction(function)), found) {
+			if holds(line.shares(inFunction(function)), found) && !line.calls(function, found) {
 				found = function
 			}
 		}
@@ -191,10 +161,20 @@ func (line timeline) deepest(holds func(shares []float64, caller string) bool) s
 	return ""
 }
 
-// candidates returns the functions of an origin, each after those that call it.
+// calls reports whether outer is further out than inner in most paths that have both.
+func (line timeline) calls(outer, inner string) bool {
+	var balance float64
+	for _, p := range line.paths {
+		if o, i := p.index(outer), p.index(inner); o >= 0 && i >= 0 {
+			balance += p.weight * float64(cmp.Compare(o, i))
+		}
+	}
+	return balance > 0
+}
+
+// candidates returns the functions of an origin, in the order of the greatest depth at
+// which each was seen. One that is called at several depths may follow its callees.
 func (line timeline) candidates(origin Origin) []string {
-	// A function's depth is the greatest at which it was seen, which keeps it behind
-	// its callers whichever of them a sample passes through.
 	depth := map[string]int{}
 	var functions []string
 	for _, p := range line.paths {
