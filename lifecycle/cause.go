@@ -81,7 +81,7 @@ func (c *Cause) String() string {
 	}
 	switch c.Kind {
 	case CauseUnknown:
-		return "cause unknown: " + c.Reason
+		return "cause unknown: " + c.Reason + where
 	case CauseCall:
 		return fmt.Sprintf("%s waiting for %s%s", took, c.Name, where)
 	case CauseRepeatedCall:

@@ -59,12 +59,33 @@ func pullInAnErrgroup(context.Context) {
 	_ = g.Wait()
 }
 
+func deepInAnErrgroup(context.Context) {
+	var g errgroup.Group
+	g.Go(func() error { recurse(500); return nil })
+	_ = g.Wait()
+}
+
+func twoKindsAtOnce(context.Context) {
+	var wg sync.WaitGroup
+	wg.Go(func() { nap(slow) })
+	wg.Go(func() { awaitTimer(slow) })
+	wg.Wait()
+}
+
+func TestAnUnknownCauseSaysWhichFunctionHoldsTheTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		assert.Regexp(t, `^cause unknown: the time is split between several kinds of work in stacks_test.twoKindsAtOnce \(blame_test.go:\d+\)$`,
+			newService(t).serve(twoKindsAtOnce).String())
+	})
+}
+
 func TestInnocentFunctionsAreNotNamed(t *testing.T) {
 	for name, c := range map[string]struct {
 		handler func(context.Context)
 		want    string
 	}{
 		"a wrapper at two depths":      {wrapperAtTwoDepths, "sleep stacks_test.nap"},
+		"a cut stack in an errgroup":   {deepInAnErrgroup, "sleep stacks_test.nap"},
 		"iter.Pull":                    {func(context.Context) { pullFrom(slowRows) }, "sleep stacks_test.nap"},
 		"iter.Pull beside an idle one": {pullFromTwo, "sleep stacks_test.nap"},
 		"iter.Pull inside iter.Pull":   {pullFromAPull, "sleep stacks_test.nap"},

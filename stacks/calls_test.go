@@ -94,7 +94,7 @@ func TestACallThatIsOnlyLeftOpenIsNotTheCause(t *testing.T) {
 		}, "network "},
 		"rows that are all closed at the end": {func(ctx context.Context) {
 			for range 10 {
-				defer query(ctx, "orders", slow/10)() //nolint:gocritic // This is the mistake under test.
+				defer query(ctx, "orders", slow/10)()
 			}
 		}, "repeated_call SELECT orders 10"},
 		"a slow query with a shorter one in parallel": {func(ctx context.Context) {
@@ -112,6 +112,12 @@ func TestACallThatIsOnlyLeftOpenIsNotTheCause(t *testing.T) {
 			wg.Go(func() { queryForEachRow(ctx) })
 			wg.Wait()
 		}, "repeated_call SELECT items 100"},
+		"more open rows than a record has spans": {func(ctx context.Context) {
+			defer query(ctx, "orders", quick)()
+			for range 1500 {
+				query(ctx, "items", slow/1500)()
+			}
+		}, "repeated_call SELECT items"},
 		"a slow request": {func(ctx context.Context) { get(ctx, slow)() }, "call GET prices 1"},
 	} {
 		t.Run(name, func(t *testing.T) {

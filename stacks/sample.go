@@ -14,6 +14,8 @@ const (
 	// cutDepth is the length from which a stack may have lost its outer frames. The
 	// runtime keeps 128, and a profile leaves out a few of those.
 	cutDepth = 120
+	// cutTask is the task of such a stack, which no longer shows who started it.
+	cutTask = "?"
 
 	errgroupPackage = "golang.org/x/sync/errgroup"
 )
@@ -245,12 +247,15 @@ func childrenOf(own *evidence.Stack, others []member) []evidence.Child {
 	}
 	var children []evidence.Child
 	for _, m := range others {
-		task := taskOf(m.Frames, starter)
+		task, cut := taskOf(m.Frames, starter), len(m.Frames) >= cutDepth
+		if cut {
+			task = cutTask
+		}
 		// One that waits for a group of its own is represented by that group's members.
 		if task == "" || waitsForGroup(m.Stack) {
 			continue
 		}
-		if starter == "" || packageOf(m.Frames[len(m.Frames)-1].Function) == starter {
+		if cut || starter == "" || packageOf(m.Frames[len(m.Frames)-1].Function) == starter {
 			children = append(children, evidence.Child{Stack: m.Stack, Count: m.count, Task: task})
 		}
 	}
