@@ -58,7 +58,7 @@ func (inv *invocation) callCause(samples *evidence.Log) *Cause {
 			g.spans, awaited = append(g.spans, i), append(awaited, i)
 		}
 	}
-	newest := newestCall(spans, awaited)
+	newest := newestCall(spans, awaited, inv.at.call.rec.DroppedSpans > 0)
 	var best *Cause
 	consider := func(kind CauseKind, name string, periods []period, places []int) {
 		took := inv.timeIn(periods)
@@ -127,9 +127,13 @@ func during(periods []period) func(at time.Duration) bool {
 
 // newestCall returns a function that finds the last to begin of the calls under way
 // at a time, or -1. calls are places in spans, which are in the order of their beginning.
-func newestCall(spans []SpanRecord, calls []int) func(time.Duration) int {
+// If spans were dropped, those are the newest once the last recorded call has ended.
+func newestCall(spans []SpanRecord, calls []int, dropped bool) func(time.Duration) int {
 	known := map[time.Duration]int{} // it is asked about each sample for each long call
 	return func(at time.Duration) int {
+		if dropped && at >= spans[calls[len(calls)-1]].End {
+			return -1
+		}
 		if _, ok := known[at]; !ok {
 			known[at] = -1
 			for _, i := range calls {

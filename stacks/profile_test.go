@@ -24,7 +24,7 @@ func TestOrigins(t *testing.T) {
 		ownModule + "/lifecycle/httpline.Wrap":        evidence.Runtime,
 		ownModule + "/examples/shop/internal/pages.F": evidence.Library,
 	} {
-		assert.Equal(t, want, app.originOf(function), function)
+		assert.Equal(t, want, app.originOf(function, "/src/file.go"), function)
 	}
 }
 
@@ -45,7 +45,7 @@ func TestKindsOfRareStacks(t *testing.T) {
 	} {
 		var frames []evidence.Frame
 		for function := range strings.FieldsSeq(stack) {
-			frames = append(frames, evidence.Frame{Function: function, Origin: application{}.originOf(function)})
+			frames = append(frames, evidence.Frame{Function: function, Origin: application{}.originOf(function, "/src/file.go")})
 		}
 		assert.Equal(t, want, kindOf(frames), stack)
 	}
