@@ -77,6 +77,9 @@ func (l *slowLog) log(rec *lifecycle.Record, subject string, took time.Duration)
 		add("code", fmt.Sprintf("%s:%d", cause.Frame.File, cause.Frame.Line))
 	}
 	add("trace_id", rec.Trace.ID.String())
+	if rec.HTTP != nil && rec.Route == "" {
+		add("hint", "no route is known; see httpline.Routes and httpline.SetRoute")
+	}
 	if suppressed > 0 {
 		attrs = append(attrs, slog.Int("suppressed", suppressed))
 	}

@@ -137,7 +137,8 @@ func TestRequestsShrinkToWhatACollectorTakes(t *testing.T) {
 		assert.Empty(t, logged.String())
 
 		runLarge(t, tel, 1, limit)
-		require.ErrorContains(t, tel.Flush(t.Context()), "1 spans could not be exported", "only the span that can never fit")
+		_ = tel.Flush(t.Context()) // so large a span fills a batch, which may have failed already
+		assert.Equal(t, 1, count(t, tel, lostTotal), "only the span that can never fit")
 		assert.Len(t, c.Spans(), 602)
 		assert.Contains(t, logged.String(), "OTEL_ATTRIBUTE_VALUE_LENGTH_LIMIT")
 

@@ -60,7 +60,7 @@ func (call *Call) beginSampling(ctx context.Context) {
 		return
 	}
 	id := call.rec.Trace.SpanID
-	if id == [8]byte{} {
+	if call.tracer == nil || !call.tracer.OwnsSpanID() {
 		binary.BigEndian.PutUint64(id[:], rand.Uint64()) //nolint:gosec // It needs to be unique, not secret.
 	}
 	var text [2 * len(id)]byte

@@ -47,7 +47,8 @@ func BenchmarkSampling(b *testing.B) {
 		goroutines, requests int
 		each                 time.Duration
 	}{
-		{100, 100, 2 * time.Second}, {10_000, 100, 2 * time.Second}, {10_000, 10_000, 20 * time.Second}, {100_000, 100, 2 * time.Second},
+		{20, 1, 700 * time.Millisecond}, {100, 100, 2 * time.Second},
+		{10_000, 100, 2 * time.Second}, {10_000, 10_000, 20 * time.Second}, {100_000, 100, 2 * time.Second},
 	} {
 		b.Run(fmt.Sprintf("goroutines=%d/requests=%d", c.goroutines, c.requests), func(b *testing.B) {
 			log := testkit.CaptureLog(b)

@@ -16,11 +16,14 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	oteltrace "go.opentelemetry.io/otel/trace"
+	"go.opentelemetry.io/otel/trace/noop"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/stageline/stageline/internal/testkit"
 	"github.com/stageline/stageline/lifecycle"
 	"github.com/stageline/stageline/lifecycle/httpline"
+	"github.com/stageline/stageline/trace"
 )
 
 func timed(fn func()) { fn() }
@@ -155,3 +158,18 @@ func TestALibrarysInlinedClosureIsNotTheApplications(t *testing.T) {
 }
 
 func awaitReady(ready func()) { ready() }
+
+func TestRunsThatShareTheirCallersSpanIDAreToldApart(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newService(t, lifecycle.Budget(lifecycle.StageGeneratePage, budget), lifecycle.Observe(trace.New(noop.NewTracerProvider())))
+		caller := oteltrace.NewSpanContext(oteltrace.SpanContextConfig{TraceID: oteltrace.TraceID{1}, SpanID: oteltrace.SpanID{2}})
+		ctx := oteltrace.ContextWithRemoteSpanContext(context.Background(), caller)
+		var both sync.WaitGroup
+		for range 2 {
+			both.Go(func() {
+				assert.Equal(t, lifecycle.CauseSleep, s.serveCall(ctx, func(context.Context, *lifecycle.Call) { nap(slow) }).Kind)
+			})
+		}
+		both.Wait()
+	})
+}

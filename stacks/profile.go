@@ -28,6 +28,18 @@ const (
 // labels identifies one command of one run.
 type labels struct{ run, stage, command string }
 
+// set ignores a label that is not ours.
+func (l *labels) set(key, value string) {
+	switch key {
+	case runLabel:
+		l.run = value
+	case stageLabel:
+		l.stage = value
+	case commandLabel:
+		l.command = value
+	}
+}
+
 // goroutines are those of a profile that have the same stack and the same labels.
 type goroutines struct {
 	*evidence.Stack
@@ -35,8 +47,6 @@ type goroutines struct {
 }
 
 // takeProfile returns the process's goroutine profile, as an encoded profile.proto.
-// The text form would be easier to read, but it looks up the names of every stack
-// anew, which takes several times as long when many runs are in flight.
 func takeProfile() ([]byte, error) {
 	var zipped bytes.Buffer
 	if err := pprof.Lookup("goroutine").WriteTo(&zipped, 0); err != nil {
@@ -94,16 +104,8 @@ func readProfile(data []byte, app application, wanted func(labels) bool) (map[la
 
 func (p *profile) labels(sample []byte) (l labels) {
 	for f := range p.fields(sample) {
-		if f.number != sampleLabel {
-			continue
-		}
-		switch value := p.text(f.bytes, labelValue); p.text(f.bytes, labelKey) {
-		case runLabel:
-			l.run = value
-		case stageLabel:
-			l.stage = value
-		case commandLabel:
-			l.command = value
+		if f.number == sampleLabel {
+			l.set(p.text(f.bytes, labelKey), p.text(f.bytes, labelValue))
 		}
 	}
 	return l

@@ -1,8 +1,13 @@
 package stacks
 
 import (
+	"bytes"
+	"context"
+	"runtime/pprof"
 	"strings"
+	"sync"
 	"testing"
+	"testing/synctest"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -57,8 +62,15 @@ func FuzzReadProfile(f *testing.F) {
 	require.NoError(f, err)
 	f.Add(data)
 	f.Add(data[:len(data)/2])
+	text, err := takeTextProfile()
+	require.NoError(f, err)
+	f.Add(text)
 	f.Fuzz(func(t *testing.T, data []byte) {
-		found, err := readProfile(data, nil, func(labels) bool { return true })
+		read := readProfile
+		if bytes.HasPrefix(data, []byte("goroutine")) {
+			read = readTextProfile
+		}
+		found, err := read(data, nil, func(labels) bool { return true })
 		if err != nil {
 			assert.ErrorContains(t, err, "unknown format")
 		}
@@ -70,5 +82,40 @@ func FuzzReadProfile(f *testing.F) {
 			}
 			assert.LessOrEqual(t, len(sampleOf(members).Children), maxChildren)
 		}
+	})
+}
+
+func descend[T any](depth int, done <-chan T) {
+	if depth > 0 {
+		descend(depth-1, done)
+		return
+	}
+	sync.OnceFunc(func() { <-done })()
+}
+
+// One request's samples may be of either form, so both must give the very same frames.
+func TestBothFormsOfAProfileSayTheSame(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		done := make(chan struct{})
+		defer close(done)
+		const command = "shop/\"odd\", \t}name\n"
+		for _, depth := range []int{1, 1, 200} {
+			ctx := pprof.WithLabels(context.Background(), pprof.Labels(runLabel, "7", stageLabel, "stage", commandLabel, command, "own", "label"))
+			go func() { pprof.SetGoroutineLabels(ctx); descend(depth, done) }()
+		}
+		synctest.Wait()
+
+		want := labels{run: "7", stage: "stage", command: command}
+		read := func(take func() ([]byte, error), read func([]byte, application, func(labels) bool) (map[labels][]goroutines, error)) []goroutines {
+			data, err := take()
+			require.NoError(t, err)
+			found, err := read(data, nil, func(l labels) bool { return l == want })
+			require.NoError(t, err)
+			return found[want]
+		}
+		encoded := read(takeProfile, readProfile)
+		require.Len(t, encoded, 2)
+		assert.Equal(t, evidence.Channel, encoded[0].Kind)
+		assert.Equal(t, encoded, read(takeTextProfile, readTextProfile))
 	})
 }

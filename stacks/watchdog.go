@@ -27,6 +27,7 @@ var processStart = time.Now()
 type watchdog struct {
 	*Sampler
 	budget      *cpuBudget
+	profiler    profiler
 	lastScan    time.Duration // the CPU time of the round before
 	lastRunning int           // the number of commands in it
 	warned      time.Time
@@ -204,11 +205,7 @@ func (w *watchdog) sample(commands []watched) error {
 		owners[l] = append(owners[l], c.Command)
 		c.Progress = c.Command.Progress() // as close to the profile as can be
 	}
-	data, err := takeProfile()
-	if err != nil {
-		return err
-	}
-	found, err := readProfile(data, w.app, func(l labels) bool { return len(owners[l]) == 1 })
+	found, err := w.profiler.take(w.app, func(l labels) bool { return len(owners[l]) == 1 })
 	if err != nil {
 		return err
 	}

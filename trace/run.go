@@ -89,6 +89,9 @@ func (l *lineTracer) start(ctx context.Context, rec *lifecycle.Record, req *life
 	return &t.line, t
 }
 
+// OwnsSpanID implements [hook.Tracer].
+func (t *runTracer) OwnsSpanID() bool { return !t.untraced }
+
 func (t *runTracer) phase() phase { return phase(t.nowIn.Load()) } //nolint:gosec // It holds a phase.
 
 // advance ends the phases before next. Their pending spans take no more changes.

@@ -11,6 +11,9 @@ import (
 // addresses its parts by their position there. Step is called from any
 // goroutine, one call at a time, and the other methods from the run's own.
 type Tracer interface {
+	// OwnsSpanID reports whether the record's span id is the run's own. A provider that
+	// does nothing passes on the caller's, which several runs may share.
+	OwnsSpanID() bool
 	Stage(ctx context.Context, stage int) context.Context
 	// Command is called a second time for a command whose early answer is sent.
 	Command(ctx context.Context, stage, command int) context.Context
