@@ -1,4 +1,4 @@
-// Wrap is the smallest adoption of stageline: one handler, one command.
+// Wrap assembles the parts of stageline by hand, for one handler and one command.
 package main
 
 import (
