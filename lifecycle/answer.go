@@ -98,8 +98,8 @@ func (call *Call) endAnswering(inv *invocation, err error) {
 	inv.outcome.Store(uint32(c.Outcome))
 }
 
-// answerFailed completes e with what the transport has reported. A caller that
-// has left is recorded, but cancels nothing and skips nothing.
+// answerFailed completes e with the error of the handler or an early answer.
+// A caller that has left is recorded, but cancels nothing and skips nothing.
 func (call *Call) answerFailed(e *Error, err error) {
 	if e.Outcome, e.Err = classify(err); e.Outcome != OutcomeError || !errors.Is(e.Err, context.Canceled) {
 		call.fail(e)

@@ -8,7 +8,7 @@ import (
 )
 
 // privateRunner has the methods of a Runner that only this module's packages may
-// call. None of them serves a call: that is the job of [Runner.Begin].
+// call. A transport needs none of them: it serves calls through [Runner.Begin].
 type privateRunner Runner
 
 type runnerMethods = private.Methods[*privateRunner]

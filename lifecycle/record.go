@@ -104,8 +104,9 @@ type StageRecord struct {
 	// Commands leaves out the page actions that did not match.
 	Commands []CommandRecord
 	// Blocker is the index in Commands of the one that ended last, and Blocking
-	// is what the stage would have saved had that command been instant. Both
-	// mean nothing for a skipped stage.
+	// is what the stage would have saved had that command been instant. The handler
+	// or an early answer, which follows the other commands, is the Blocker only if it
+	// took longer than they did. Both mean nothing for a skipped stage.
 	Blocker  int
 	Blocking time.Duration
 }
@@ -218,7 +219,7 @@ type KeepReason string
 const (
 	// KeepFailure is a run that has [Record.Failed].
 	KeepFailure KeepReason = "failure"
-	// KeepStatus5xx is a request that was answered with a server error.
+	// KeepStatus5xx is a request with a [Record.ServerFault], over any protocol.
 	KeepStatus5xx KeepReason = "status_5xx"
 	// KeepBudget is a run that was [Record.OverBudget].
 	KeepBudget KeepReason = "budget"
